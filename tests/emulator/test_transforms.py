@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
-from xbar_sort.emulator.transforms import FRAMES, aligned, correlate, kernel_spectra, plan_for, signal_spectra
+from xbar_sort.emulator.butterflies import FRAMES
+from xbar_sort.emulator.simd import aligned
+from xbar_sort.emulator.transforms import correlate, kernel_spectra, plan_for, rows_out_of_lanes, signal_spectra
 
 
 @pytest.mark.parametrize("num_taps", [1, 30, 64, 65, 90, 129, 300])
@@ -10,8 +12,10 @@ def test_correlation_is_numpys(num_taps):
     rng, plan = np.random.default_rng(num_taps), plan_for(num_taps)
     rows = rng.normal(size=(4, plan.group + 700)).astype(np.float32)
     channels, kernel = np.array([3, 0, 2]), rng.normal(size=(1, 3, num_taps)).astype(np.float32)
-    found, work = np.empty((2, plan.group), np.float32), aligned(FRAMES * plan.size)
-    for spectra, out in zip(signal_spectra(rows, 2, plan), found, strict=True):
-        correlate(spectra, channels, kernel_spectra(kernel, plan)[0], plan, work, out)
+    lanes, work = np.empty((1, 2, plan.group), np.float32), aligned(FRAMES * plan.size)
+    for spectra, out in zip(signal_spectra(rows, 2, plan), lanes[0], strict=True):
+        correlate(spectra, channels, kernel_spectra(kernel, plan).ravel(), 0, plan, work)
+        out[:] = work[: plan.group]
+    found = rows_out_of_lanes(lanes, plan.hop, rows.shape[1] - num_taps + 1)
     expected = sum(np.correlate(rows[at].astype(float), taps) for at, taps in zip(channels, kernel[0], strict=True))
-    np.testing.assert_allclose(found.ravel()[: len(expected)], expected, atol=1e-5 * np.abs(expected).max())
+    np.testing.assert_allclose(found[0], expected, atol=1e-5 * np.abs(expected).max())

@@ -1,5 +1,6 @@
 """The fast path for one chip on the CPU, without gradients, with correlation, noise and conversion fused."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 
@@ -7,32 +8,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xbar_sort.compiler.blocks import Block
 from xbar_sort.crossbar.converters import top_code
 from xbar_sort.crossbar.encoding import decode
-from xbar_sort.emulator import kernels
-from xbar_sort.emulator.direct import pack, read_directly
+from xbar_sort.emulator import kernels, lanes
+from xbar_sort.emulator.direct import read_directly
 from xbar_sort.emulator.fast import Clipping, Emulator, Folded, Ranges
 from xbar_sort.emulator.noise import PAGE, KeyedNoise, normal_table
-from xbar_sort.emulator.transforms import kernel_spectra, plan_for, signal_spectra
+from xbar_sort.emulator.packing import Flat, Packed, pack
+from xbar_sort.emulator.transforms import kernel_spectra, plan_for, rows_out_of_lanes, stacked_spectra
 
 # Up to this many outputs, a matrix product beats the transforms.
 _MAX_DIRECT_LENGTH = 256
-_NO_SPECTRA = np.empty((0, 1, 1), np.float32)
-_Read = tuple[float, np.ndarray, np.ndarray | None]
 
 
 @dataclass(frozen=True)
 class Driven:
-    """Samples behind the DAC, which are the same on every instance of a chip.
+    """Samples behind the DAC, which are the same on every instance of a chip. They give ``length`` scores.
 
-    ``drive`` is (channels, samples). ``reads`` is as from ``Emulator.reads``, in spectra unless ``direct``.
-    They give ``length`` scores.
+    ``drive`` is (channels, samples). ``weights``, ``signals`` and ``powers`` have an entry for each of
+    ``Emulator.reads``, in spectra unless ``direct``.
     """
 
     drive: Tensor
     clipping: Clipping
-    reads: list[_Read]
+    weights: np.ndarray
+    signals: np.ndarray
+    powers: np.ndarray
     length: int
     direct: bool
 
@@ -41,74 +42,56 @@ class Driven:
 class _Lines:
     """Some converters of a block, each as a row of a matrix (converters, rows) and as spectra."""
 
-    folded: Folded
     matrix: np.ndarray
     spectra: np.ndarray
 
     def only(self, kept: np.ndarray) -> "_Lines":
-        return self if kept.all() else _Lines(self.folded, self.matrix[kept], self.spectra[kept])
-
-    def readings(self, signal: np.ndarray, length: int) -> np.ndarray:
-        block = self.folded.block
-        return kernels.multiply_directly(signal, block.channels, block.taps, self.matrix, length)
-
-
-@dataclass(frozen=True)
-class _Live:
-    """The converters of a block that can read something other than zero."""
-
-    mean: _Lines
-    variance: _Lines | None
-    indices: np.ndarray
-    converters: kernels.Converters
-
-    def matrices(self) -> tuple[Block, np.ndarray, np.ndarray, kernels.Converters]:
-        variances = self.variance.matrix if self.variance else self.mean.matrix[:0]
-        return self.mean.folded.block, self.mean.matrix, variances, self.converters
+        return self if kept.all() else _Lines(self.matrix[kept], self.spectra[kept])
 
 
 class FusedEmulator:
-    """Runs the first chip of an ``Emulator``. ``peaks`` works at once, and ``run`` after ``set_ranges``."""
+    """Runs the first chip of an ``Emulator``. ``peaks`` works until ``set_ranges``, and ``run`` from then on."""
 
     def __init__(self, emulator: Emulator) -> None:
         self._emulator, self._chip = emulator, emulator.program.chip
         self._num_taps = emulator.program.shape[2]
         self.plan = plan_for(self._num_taps)
         self._means = [self._lines(folded, folded.mean) for folded in emulator.folded]
-        self._live: list[_Live] = []
         self._keys: dict[int, np.ndarray] = {}
 
     def _lines(self, folded: Folded, matrix: Tensor) -> _Lines:
         matrix = matrix[:1].detach().float()
         spectra = kernel_spectra(folded.as_kernel(matrix, self._num_taps)[0].numpy(), self.plan)
-        return _Lines(folded, matrix[0].T.contiguous().numpy(), spectra)
+        return _Lines(matrix[0].T.contiguous().numpy(), spectra)
 
     def set_ranges(self, ranges: Ranges, noise: KeyedNoise) -> None:
+        """Converters that can read nothing but zero are left out from here on."""
         chip, self._input_range, self._noise = self._chip, float(ranges.inputs), noise
-        self._top = 0 if chip.adc.bits is None else top_code(chip.adc.bits)
-        self._live, self._keys = [], {}
-        for mean, full_scale in zip(self._means, ranges.adcs, strict=True):
-            folded = mean.folded
-            variance = None if folded.variance is None else self._lines(folded, folded.variance)
+        top = 0 if chip.adc.bits is None else top_code(chip.adc.bits)
+        self._live, matrices, spectra = [], [], []
+        for folded, mean, full_scale in zip(self._emulator.folded, self._means, ranges.adcs, strict=True):
+            block, none = folded.block, _Lines(mean.matrix[:0], mean.spectra[:0])
+            variance = none if folded.variance is None else self._lines(folded, folded.variance)
             shares = torch.eye(len(mean.matrix))
             shares = shares if self._emulator.is_linear else decode(shares, chip.weights, dim=-1)
             factors = (shares * folded.scale[0].detach().float() * self._input_range).numpy()
             gains, kept = np.ones(len(factors), np.float32), np.ones(len(factors), bool)
-            if self._top:
-                gains = (self._top / full_scale[0].float()).numpy()
-            if self._top and chip.inputs.bits is not None:
+            if top:
+                gains = (top / full_scale[0].float()).numpy()
+            if top and chip.inputs.bits is not None:
                 most = np.abs(mean.matrix).sum(axis=1)
-                if variance is not None:
+                if variance is not none:
                     most = most + _largest_normal() * np.sqrt(variance.matrix.sum(axis=1))
                 kept = most * gains >= 0.49
-            if variance is not None and len(variance.matrix) == len(kept):
-                variance = variance.only(kept)
-            converters = kernels.Converters(
-                gains[kept], self._top, (factors / gains[:, None])[kept], folded.block.filters
-            )
-            self._live.append(_Live(mean.only(kept), variance, np.flatnonzero(kept), converters))
-        self._packed = pack([live.matrices() for live in self._live])
-        self._num_adcs = sum(len(lines.matrix) for lines in self._means) if self._top else 0
+            mean, variance = mean.only(kept), variance.only(kept) if len(variance.matrix) == len(kept) else variance
+            behind = gains[kept], (factors / gains[:, None])[kept], block.filters
+            matrices.append(Flat(block.channels, block.taps, mean.matrix, variance.matrix, *behind))
+            spectra.append(Flat(folded.channels, block.taps, mean.spectra, variance.spectra, *behind))
+            self._live.append(np.flatnonzero(kept))
+        self._matrices: Packed = pack(matrices, top)
+        self._spectra: Packed = pack(spectra, top)
+        self._num_adcs = sum(len(lines.matrix) for lines in self._means) if top else 0
+        self._means = []
 
     def drive(self, samples: np.ndarray) -> Driven:
         """Put samples (samples, channels) through the DAC."""
@@ -120,60 +103,49 @@ class FusedEmulator:
         length = drive.shape[1] - self._num_taps + 1
         direct = length <= _MAX_DIRECT_LENGTH
 
-        def transform(rows: Tensor) -> np.ndarray:
-            values = rows.contiguous().numpy()
-            return values if direct else signal_spectra(values, -(-length // self.plan.group), self.plan)
+        def transform(reads: Iterable[Tensor]) -> np.ndarray:
+            values = [rows.contiguous().numpy() for rows in reads]
+            return np.array(values) if direct else stacked_spectra(values, -(-length // self.plan.group), self.plan)
 
-        reads: list[_Read] = []
-        for weight, rows, power in self._emulator.reads(drive, noisy):
-            signal = transform(rows)
-            reads.append((weight, signal, None if power is None else signal if power is rows else transform(power)))
-        return Driven(drive, clipping, reads, length, direct)
+        weights, rows, powers = zip(*self._emulator.reads(drive, noisy), strict=True)
+        signals = transform(rows)
+        squares = signals if powers[0] is None or powers[0] is rows[0] else transform(powers)
+        return Driven(drive, clipping, np.array(weights, np.float32), signals, squares, length, direct)
 
     def peaks(self, drive: Tensor) -> list[Tensor]:
         """As ``Emulator.peaks``, for a drive (1, 1, channels, samples)."""
         driven = self._driven(drive[0, 0], Clipping(), False)
 
-        def peak(lines: _Lines, signal: np.ndarray) -> np.ndarray:
+        def peak(folded: Folded, lines: _Lines, signal: np.ndarray) -> np.ndarray:
             if driven.direct:
-                return np.abs(lines.readings(signal, driven.length)).max(axis=1)
-            return kernels.block_peaks(signal, lines.folded.channels, lines.spectra, self.plan, driven.length)
+                rows = folded.block.channels, folded.block.taps
+                return np.abs(kernels.multiply_directly(signal, *rows, lines.matrix, driven.length)).max(axis=1)
+            return lanes.block_peaks(signal, folded.channels, lines.spectra, self.plan, driven.length)
 
-        peaks = (np.max([peak(lines, signal) for _, signal, _ in driven.reads], axis=0) for lines in self._means)
+        blocks = zip(self._emulator.folded, self._means, strict=True)
+        peaks = (np.max([peak(*block, signal) for signal in driven.signals], axis=0) for block in blocks)
         return [torch.from_numpy(values)[None] for values in peaks]
 
     def run(self, driven: Driven, first_sample: int, stream: int) -> tuple[Tensor, Clipping]:
         """Scores (filters, samples) and clipping, as from ``Emulator.run`` with keyed noise."""
-        scores = np.zeros((self._emulator.program.shape[0], driven.length), np.float32)
-        starts = self._noise.page_starts(self._line_keys(stream, len(driven.reads)), first_sample, driven.length)
+        num_filters, length, plan = self._emulator.program.shape[0], driven.length, self.plan
+        starts = self._noise.page_starts(self._line_keys(stream, len(driven.weights)), first_sample, length)
         pages = kernels.Pages(normal_table(), starts, first_sample % PAGE)
-        clipped = (self._read_directly if driven.direct else self._read_spectra)(driven.reads, pages, scores)
-        conversions = self._num_adcs * len(driven.reads) * driven.length
+        reads = driven.signals, driven.powers, driven.weights
+        if driven.direct:
+            scores = np.zeros((num_filters, length), np.float32)
+            clipped = read_directly(*reads, self._matrices, pages, scores)
+        else:
+            sums = lanes.empty_lanes(num_filters, length, plan)
+            clipped = lanes.read_spectra(*reads, self._spectra, plan, pages, sums, length)
+            scores = rows_out_of_lanes(sums, plan.hop, length)
+        conversions = self._num_adcs * len(driven.weights) * length
         return torch.from_numpy(scores), driven.clipping + Clipping(0, 0, conversions, clipped)
-
-    def _read_directly(self, reads: list[_Read], pages: kernels.Pages, scores: np.ndarray) -> int:
-        weights, signals, powers = zip(*reads, strict=True)
-        stacks = np.array(signals), np.array(signals if powers[0] is None else powers)
-        return read_directly(*stacks, np.array(weights, np.float32), self._packed, self._top, pages, scores)
-
-    def _read_spectra(self, reads: list[_Read], pages: kernels.Pages, scores: np.ndarray) -> int:
-        """Add every read of every block into the scores. Returns the number of clipped codes."""
-        clipped = 0
-        for live in self._live:
-            channels, converters = live.mean.folded.channels, live.converters
-            spectra = live.mean.spectra, live.variance.spectra if live.variance else _NO_SPECTRA
-            for weight, signal, power in reads if len(live.indices) else ():
-                weighted = converters._replace(factors=converters.factors * np.float32(weight))
-                clipped += kernels.read_block(
-                    signal, signal if power is None else power, channels, *spectra, self.plan, pages, weighted, scores
-                )
-                pages = pages._replace(starts=pages.starts[len(live.indices) :])
-        return clipped
 
     def _line_keys(self, stream: int, num_reads: int) -> np.ndarray:
         """The noise keys of the live converters, block by block and read by read."""
         if stream not in self._keys:
-            converters = [live.indices for live in self._live for _ in range(num_reads)]
+            converters = [live for live in self._live for _ in range(num_reads)]
             reads = np.repeat(np.arange(len(converters)), [len(part) for part in converters])
             self._keys[stream] = self._noise.line_keys(stream, reads, np.concatenate(converters))
         return self._keys[stream]

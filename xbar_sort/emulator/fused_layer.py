@@ -18,8 +18,8 @@ from xbar_sort.tensors import full_precision, has_values
 
 # The matrix of a kernel's transform grows with the square of its length.
 _MAX_TAPS = 512
-# An input must fill this share of a group of frames, or torch is as quick.
-_MIN_FILL = 0.5
+# An input must fill so many frames of a transform, or torch is as quick.
+_MIN_FRAMES = 8
 
 
 class FusedLayer:
@@ -36,7 +36,7 @@ class FusedLayer:
             and has_values(samples)
             and correlation.stride == correlation.dilation == 1
             and MIN_FFT_TAPS <= self._num_taps <= _MAX_TAPS
-            and samples.shape[3] >= _MIN_FILL * plan_for(self._num_taps).group
+            and samples.shape[3] >= _MIN_FRAMES * plan_for(self._num_taps).hop
             and bool(samples.detach().sum().isfinite())
             and self._is_finite
         )

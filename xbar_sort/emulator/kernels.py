@@ -10,7 +10,6 @@ import numpy as np
 
 from xbar_sort.emulator.noise import PAGE
 from xbar_sort.emulator.simd import LANES, transpose
-from xbar_sort.emulator.transforms import FRAMES, Plan, aligned, correlate
 
 _FAST = {"contract", "nnan", "ninf", "nsz"}
 _TILE = 8 * LANES
@@ -119,48 +118,3 @@ def convert_readings(
             _add_noise(means[line], variances[min(line, len(variances) - 1)], pages, line, 0)
         clipped += _convert(means[line], converters, line, scores, 0)
     return clipped
-
-
-@numba.njit(cache=True, nogil=True)
-def read_block(
-    signal: np.ndarray,
-    power: np.ndarray,
-    channels: np.ndarray,
-    means: np.ndarray,
-    variances: np.ndarray,
-    plan: Plan,
-    pages: Pages,
-    converters: Converters,
-    scores: np.ndarray,
-) -> int:
-    """``convert_readings`` from spectra: of the row signals and their ``power``, and of the two kernels."""
-    size, clipped = FRAMES * plan.hop, 0
-    work, values, spreads = aligned(FRAMES * plan.size), aligned(size), aligned(size)
-    for group in range(len(signal)):
-        first = group * size
-        valid = values[: scores.shape[1] - first]
-        for line in range(len(means)):
-            if line < len(variances):
-                correlate(power[group], channels, variances[line], plan, work, spreads)
-            correlate(signal[group], channels, means[line], plan, work, values)
-            if len(variances):
-                _add_noise(valid, spreads, pages, line, first)
-            clipped += _convert(valid, converters, line, scores, first)
-    return clipped
-
-
-@numba.njit(cache=True, nogil=True)
-def block_peaks(signal: np.ndarray, channels: np.ndarray, means: np.ndarray, plan: Plan, length: int) -> np.ndarray:
-    """The largest size among each line's first ``length`` readings."""
-    size = FRAMES * plan.hop
-    work, values, peaks = aligned(FRAMES * plan.size), aligned(size), np.zeros(len(means), np.int32)
-    for group in range(len(signal)):
-        # Without their signs, floats are ordered as their bits are, and a maximum of integers is vectorised.
-        bits = values[: length - group * size].view(np.int32)
-        for line in range(len(means)):
-            correlate(signal[group], channels, means[line], plan, work, values)
-            peak = peaks[line]
-            for time in range(len(bits)):
-                peak = max(peak, np.int32(bits[time] & 0x7FFFFFFF))
-            peaks[line] = peak
-    return peaks.view(np.float32)

@@ -3,9 +3,10 @@
 import numba
 import numpy as np
 
+from xbar_sort.emulator.butterflies import FRAMES
 from xbar_sort.emulator.kernels import Converters
-from xbar_sort.emulator.simd import LANES, load, store, transpose
-from xbar_sort.emulator.transforms import FRAMES, Plan, aligned, correlate
+from xbar_sort.emulator.simd import LANES, load, scratch, store, transpose
+from xbar_sort.emulator.transforms import Plan, correlate, out_of_lanes
 
 _ANY_ORDER = {"contract", "reassoc", "nsz"}
 
@@ -68,9 +69,10 @@ def add_row_gradients(
 
     The first argument holds a group's spectra for each converter, and the kernels are (channels, converters).
     """
-    work, values, lines = aligned(FRAMES * plan.size), aligned(FRAMES * plan.hop), np.arange(len(by_reading))
+    work, values, lines = scratch(FRAMES * plan.size), scratch(FRAMES * plan.hop), np.arange(len(by_reading))
     for position in range(len(channels)):
-        correlate(by_reading, lines, reversed_kernels[position], plan, work, values)
+        correlate(by_reading, lines, reversed_kernels.reshape(-1), position, plan, work)
+        out_of_lanes(work, plan.hop, values)
         row = by_row[channels[position]]
         for time in range(len(row)):
             row[time] += values[time]
@@ -83,7 +85,7 @@ def cross_spectra(rows: np.ndarray, channels: np.ndarray, lines: np.ndarray) -> 
     Both are groups of spectra. The result is laid out as kernels' spectra are.
     """
     size = rows.shape[1] // LANES
-    sums, square = np.empty((len(lines), len(channels), size), np.float32), aligned(LANES * LANES)
+    sums, square = np.empty((len(lines), len(channels), size), np.float32), scratch(LANES * LANES)
     for line in range(len(lines)):
         for position in range(len(channels)):
             left, right, out = rows[channels[position]], lines[line], sums[line, position]

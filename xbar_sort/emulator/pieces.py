@@ -15,10 +15,12 @@ from torch import Tensor
 
 from xbar_sort.crossbar.converters import top_code
 from xbar_sort.emulator import layer_kernels
+from xbar_sort.emulator.butterflies import FRAMES
 from xbar_sort.emulator.fast import Clipping, Emulator, Folded
-from xbar_sort.emulator.kernels import Converters, Pages, read_block
+from xbar_sort.emulator.kernels import Converters, Pages
+from xbar_sort.emulator.lanes import empty_lanes, read_group
 from xbar_sort.emulator.noise import PAGE, KeyedNoise, normal_table
-from xbar_sort.emulator.transforms import FRAMES, Plan, kernel_spectra, plan_for, signal_spectra
+from xbar_sort.emulator.transforms import Plan, kernel_spectra, plan_for, rows_out_of_lanes, signal_spectra
 
 _Result = TypeVar("_Result")
 _BlockInputs = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, Plan, Pages]
@@ -123,10 +125,10 @@ class Pass:
         return rows[piece.chip % len(rows), piece.item, :, piece.times.start : piece.times.stop + self._num_taps - 1]
 
     def _block_reads(self, piece: _Piece, read: int) -> Iterator[tuple[_BlockInputs, Converters]]:
-        """For each block, the arguments of ``read_block`` that come before its converters, and those."""
+        """For each block, the arguments of ``read_group`` that come before its converters, and those."""
 
         def transform(rows: np.ndarray) -> np.ndarray:
-            return signal_spectra(np.ascontiguousarray(self._under(rows, piece)), 1, self._plan)
+            return signal_spectra(np.ascontiguousarray(self._under(rows, piece)), 1, self._plan)[0]
 
         (weight, rows, power), chip = self._reads[read], piece.chip
         signal, counts = transform(rows), np.array([gains.shape[1] for gains in self._gains])
@@ -137,8 +139,9 @@ class Pass:
         starts = self._noise.page_starts(keys, piece.times.start, piece.length)
         for block, first, gains, factors in zip(self._blocks, firsts, self._gains, self._factors, strict=True):
             pages = Pages(normal_table(), starts[first:], piece.times.start % PAGE)
+            kernels = block.folded.channels, block.means[chip].ravel(), block.variances[chip].ravel()
             yield (
-                (signal, squares, block.folded.channels, block.means[chip], block.variances[chip], self._plan, pages),
+                (signal, squares, *kernels, self._plan, pages),
                 Converters(gains[chip], self._top, weight * factors[chip], block.folded.block.filters),
             )
 
@@ -147,11 +150,11 @@ class Pass:
         scores = np.empty(self._shape, np.float32)
 
         def work(piece: _Piece) -> int:
-            part, clipped = np.zeros((self._shape[2], piece.length), np.float32), 0
+            part, clipped = empty_lanes(self._shape[2], piece.length, self._plan), 0
             for read in range(len(self._reads)):
                 for inputs, converters in self._block_reads(piece, read):
-                    clipped += read_block(*inputs, converters, part)
-            scores[piece.chip, piece.item, :, piece.times] = part
+                    clipped += read_group(*inputs, converters, part, 0, piece.length)
+            scores[piece.chip, piece.item, :, piece.times] = rows_out_of_lanes(part, self._plan.hop, piece.length)
             return clipped
 
         num_lines = sum(gains.shape[1] for gains in self._gains) if self._top else 0
@@ -186,8 +189,9 @@ class Pass:
             apart = _frames_apart(self._under(rows, piece), plan) if to_means else None
             for index, (inputs, converters) in enumerate(self._block_reads(piece, read)):
                 channels, gains = self._blocks[index].folded.channels, converters.gains
-                codes = np.zeros((len(gains), piece.length), np.float32)
-                read_block(*inputs, Converters(gains, 0, np.diag(gains), np.arange(len(gains))), codes)
+                codes = empty_lanes(len(gains), piece.length, plan)
+                read_group(*inputs, Converters(gains, 0, np.diag(gains), np.arange(len(gains))), codes, 0, piece.length)
+                codes = rows_out_of_lanes(codes, plan.hop, piece.length)
                 by_readings, by_factors = layer_kernels.pass_converters(codes, upstream, converters, self._num_taps - 1)
                 spectra = signal_spectra(by_readings, 1, plan)[0]
                 shares.by_factors.append((index, weight * by_factors))

@@ -1,22 +1,30 @@
-"""A vector of eight floats for numba, whose own vectoriser does not reach the loops of a transform.
+"""A vector of floats for numba, whose own vectoriser does not reach the loops of a transform, nor use 512 bits.
 
-LLVM lowers it to whatever the processor has. Arrays are flat and of float32, and no index is checked.
+LLVM lowers it to whatever the processor has. Arrays are C-ordered float32 with flat indices, which are not checked.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+import numba
+import numpy as np
+from llvmlite import binding, ir
 from numba import extending, types
+from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 # Callers leave out an intrinsic's first argument, the typing context, which numba's own types do not say.
 intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
 
-LANES = 8
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_INT = ir.IntType(32)
+MOST_LANES = 16
+_FEATURES = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+LANES = (
+    MOST_LANES if "+avx512f" in (binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES) else 8
+)
+VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_INT, _BITS = ir.IntType(32), ir.IntType(LANES)
+_MASK = ir.VectorType(ir.IntType(1), LANES)
 
 
 class _Vector(types.Type):
@@ -27,30 +35,50 @@ class _Vector(types.Type):
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Vector) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, VECTOR)
 
 
-_vector = _Vector()
+vector = _Vector()
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+def aligned(size: int) -> np.ndarray:
+    """Empty floats that start on a cache line. numpy asks for huge pages, which large arrays fill much sooner."""
+    values = np.empty(size + MOST_LANES, np.float32)
+    skip = MOST_LANES - np.int64(values.ctypes.data) // 4 % MOST_LANES
+    return values[skip : skip + size]
+
+
+scratch = numba.njit(cache=True, nogil=True)(aligned)
+
+
+def is_floats(*arrays: Any) -> bool:
+    return all(isinstance(a, types.Array) and (a.dtype, a.layout) == (types.float32, "C") for a in arrays)
+
+
+def address_of(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
 
 
-def _load(builder: Any, address: Any) -> Any:
-    return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=4)
+def build_load(builder: Any, address: Any) -> Any:
+    return builder.load(builder.bitcast(address, VECTOR.as_pointer()), align=4)
 
 
-def _store(builder: Any, address: Any, value: Any) -> None:
-    builder.store(value, builder.bitcast(address, _VECTOR.as_pointer()), align=4)
+def build_store(builder: Any, address: Any, value: Any) -> None:
+    builder.store(value, builder.bitcast(address, VECTOR.as_pointer()), align=4)
+
+
+def build_spread(builder: Any, value: Any) -> Any:
+    one = builder.insert_element(ir.Constant(VECTOR, None), value, _INT(0))
+    return _shuffle(builder, one, one, [0] * LANES)
+
+
+def build_call(builder: Any, name: str, *values: Any) -> Any:
+    kind = ir.FunctionType(VECTOR, [VECTOR] * len(values))
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32"), values)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, LANES), picks))
-
-
-def _is_floats(*arrays: Any) -> bool:
-    return all(isinstance(a, types.Array) and (a.dtype, a.layout) == (types.float32, "C") for a in arrays)
 
 
 @intrinsic
@@ -58,34 +86,66 @@ def load(_: Any, array: Any, index: Any) -> Any:
     """``array[index : index + LANES]``."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _load(builder, _address(context, builder, array, *args))
+        return build_load(builder, address_of(context, builder, array, *args))
 
-    return (_vector(array, types.intp), build) if _is_floats(array) else None
-
-
-@intrinsic
-def spread(_: Any, array: Any, index: Any) -> Any:
-    """``array[index]`` in every lane."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = builder.load(_address(context, builder, array, *args))
-        one = builder.insert_element(ir.Constant(_VECTOR, None), value, _INT(0))
-        return _shuffle(builder, one, one, [0] * LANES)
-
-    return (_vector(array, types.intp), build) if _is_floats(array) else None
-
-
-@intrinsic
-def zero(_: Any) -> Any:
-    return _vector(), lambda *_: ir.Constant(_VECTOR, None)
+    return (vector(array, types.intp), build) if is_floats(array) else None
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        _store(builder, _address(context, builder, array, *args[:2]), args[2])
+        build_store(builder, address_of(context, builder, array, *args[:2]), args[2])
 
-    return (types.void(array, types.intp, _vector), build) if _is_floats(array) else None
+    return (types.void(array, types.intp, vector), build) if is_floats(array) else None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring an element into the second-level cache."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+        address = builder.bitcast(address_of(context, builder, array, *args), cgutils.voidptr_t)
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT(0), _INT(2), _INT(1)])
+
+    return types.void(array, types.intp), build
+
+
+@intrinsic
+def spread(_: Any, value: Any) -> Any:
+    """A number in every lane."""
+    return vector(types.float32), lambda context, builder, signature, args: build_spread(builder, *args)
+
+
+@intrinsic
+def above(_: Any, left: Any, right: Any) -> Any:
+    """The lanes in which ``left`` is larger, as the bits of an integer."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(builder.fcmp_ordered(">", *args), _BITS), ir.IntType(64))
+
+    return types.int64(vector, vector), build
+
+
+@intrinsic
+def choose(_: Any, lanes: Any, chosen: Any, other: Any) -> Any:
+    """``chosen`` in the lanes whose bits are set, and ``other`` in the rest."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.bitcast(builder.trunc(args[0], _BITS), _MASK), *args[1:])
+
+    return vector(types.int64, vector, vector), build
+
+
+@intrinsic
+def count_lanes(_: Any, lanes: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, signature, args: builder.ctpop(*args)
+
+
+@intrinsic
+def first_lane(_: Any, lanes: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, signature, args: builder.cttz(*args, cgutils.false_bit)
 
 
 @intrinsic
@@ -95,38 +155,66 @@ def transpose(_: Any, source: Any, start: Any, stride: Any, target: Any, to: Any
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         def rows(kind: Any, array: Any, first: Any, apart: Any) -> list[Any]:
             offsets = (builder.add(first, builder.mul(apart, apart.type(row))) for row in range(LANES))
-            return [_address(context, builder, kind, array, offset) for offset in offsets]
+            return [address_of(context, builder, kind, array, offset) for offset in offsets]
 
-        square = [_load(builder, address) for address in rows(source, *args[:3])]
-        for bit in (1, 2, 4):
+        square = [build_load(builder, address) for address in rows(source, *args[:3])]
+        for bit in (1 << power for power in range(LANES.bit_length() - 1)):
             low = [lane + LANES - bit if lane & bit else lane for lane in range(LANES)]
             for row in (row for row in range(LANES) if not row & bit):
                 pair = square[row], square[row + bit]
                 square[row] = _shuffle(builder, *pair, low)
                 square[row + bit] = _shuffle(builder, *pair, [lane + bit for lane in low])
         for address, column in zip(rows(target, *args[3:]), square, strict=True):
-            _store(builder, address, column)
+            build_store(builder, address, column)
 
     signature = types.void(source, types.intp, types.intp, target, types.intp, types.intp)
-    return (signature, build) if _is_floats(source, target) else None
+    return (signature, build) if is_floats(source, target) else None
+
+
+def _of_one(make: Callable[[Any, Any], Any], result: Any = vector) -> Callable[..., Any]:
+    return intrinsic(lambda _, value: (result(vector), lambda context, builder, signature, args: make(builder, *args)))
+
+
+def _of_two(make: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
+    return intrinsic(
+        lambda _, a, b: (vector(vector, vector), lambda context, builder, kind, args: make(builder, *args))
+    )
+
+
+def _across(combine: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
+    def make(builder: Any, value: Any) -> Any:
+        for power in range(LANES.bit_length() - 1):
+            value = combine(builder, value, _shuffle(builder, value, value, [i ^ 1 << power for i in range(LANES)]))
+        return builder.extract_element(value, _INT(0))
+
+    return _of_one(make, types.float32)
+
+
+def _larger(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+sqrt = _of_one(lambda builder, value: build_call(builder, "sqrt", value))
+rint = _of_one(lambda builder, value: build_call(builder, "rint", value))
+magnitude = _of_one(lambda builder, value: build_call(builder, "fabs", value))
+maximum = _of_two(_larger)
+minimum = _of_two(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+largest = _across(_larger)
+total = _across(lambda builder, a, b: builder.fadd(a, b))
 
 
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
-    @intrinsic
-    def lowered(_: Any, left: Any, right: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*args, flags=("contract",))
-
-        return _vector(_vector, _vector), build
+    lowered = _of_two(lambda builder, left, right: getattr(builder, instruction)(left, right, flags=("contract",)))
 
     def apply(left: Any, right: Any) -> Any:
         return lowered(left, right)
 
     @overload(operation)
-    def choose(left: Any, right: Any) -> Any:
-        return apply if left == right == _vector else None
+    def select(left: Any, right: Any) -> Any:
+        return apply if left == right == vector else None
 
 
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

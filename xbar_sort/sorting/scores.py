@@ -11,6 +11,7 @@ from xbar_sort.emulator.fast import Clipping, Emulator, program_cores
 from xbar_sort.emulator.fused import Driven, FusedEmulator
 from xbar_sort.emulator.noise import KeyedNoise
 from xbar_sort.emulator.ranges import calibrate_ranges
+from xbar_sort.emulator.simd import MOST_LANES
 from xbar_sort.emulator.transforms import plan_for
 from xbar_sort.sorting.bank import Bank
 from xbar_sort.sorting.gpu_memory import frames_that_fit
@@ -35,7 +36,8 @@ class Scorer:
         self.emulator = Emulator(bank.program, self.arrays)
         self._noise = KeyedNoise(seed, self.device)
         self._fused = FusedEmulator(self.emulator) if fused and self.device.type == "cpu" else None
-        group = plan_for(bank.window.length).group
+        # Spans must not depend on the processor, and hold whole groups of frames on any.
+        group = 2 * MOST_LANES * plan_for(bank.window.length).hop
         self.frames_at_once = self.cpu_frames = group * max(1, round(_CPU_FRAMES / group))
         if self.device.type != "cpu":
             self.frames_at_once = max(self.cpu_frames, frames_that_fit(bank.program, self.device))
