@@ -24,7 +24,8 @@ from xbar_sort.emulator.simd import (
 )
 
 FRAMES = 2 * LANES
-RADIX = 8
+# A step's points fill half of the registers: processors with the widest vectors have 32, and others 16.
+RADIX = LANES // 2
 _Point = tuple[Any, Any]
 
 
@@ -129,8 +130,8 @@ def _butterfly(radix: int, inverse: bool) -> Callable[..., Any]:
     return intrinsic(typed)
 
 
-forward_2, forward_4, forward_8 = (_butterfly(radix, False) for radix in (2, 4, 8))
-inverse_2, inverse_4, inverse_8 = (_butterfly(radix, True) for radix in (2, 4, 8))
+forward_2, forward_4, widest_forward = (_butterfly(radix, False) for radix in (2, 4, RADIX))
+inverse_2, inverse_4, widest_inverse = (_butterfly(radix, True) for radix in (2, 4, RADIX))
 
 
 @intrinsic

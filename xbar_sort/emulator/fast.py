@@ -1,6 +1,6 @@
 """The fast path: everything linear folded into kernels, and the converters applied to their outputs."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -118,7 +118,15 @@ class Emulator:
         an offset column is shared by the filters, so that encoding does not fold.
     """
 
-    def __init__(self, program: Program, arrays: Mapping[int, Array], stride: int = 1, dilation: int = 1) -> None:
+    def __init__(
+        self,
+        program: Program,
+        arrays: Mapping[int, Array],
+        stride: int = 1,
+        dilation: int = 1,
+        each: Callable[..., Iterator] = map,
+    ) -> None:
+        """``each`` maps a function over the blocks, and may do so on threads."""
         chip = program.chip
         self.program = program
         self.correlation: Direct = choose_correlation(program.shape[2], stride, dilation)
@@ -126,8 +134,9 @@ class Emulator:
         self.responses: list[Tensor] = []
         self.folded: list[Folded] = []
         same_noise = not (chip.cell.read_noise or chip.core.row_wire_ohm or chip.core.column_wire_ohm)
-        for block, gain, scale in zip(program.blocks, block_gains(program, arrays), program.scales, strict=True):
-            mean, variance = fold_array(arrays[block.core].conductance, block.site, chip)
+        folds = each(lambda block: fold_array(arrays[block.core].conductance, block.site, chip), program.blocks)
+        gains = block_gains(program, arrays)
+        for block, (mean, variance), gain, scale in zip(program.blocks, folds, gains, program.scales, strict=True):
             self.responses.append(mean)
             if self.is_linear:
                 mean = decode(mean, chip.weights, dim=-1)

@@ -103,13 +103,17 @@ class FusedEmulator:
         length = drive.shape[1] - self._num_taps + 1
         direct = length <= _MAX_DIRECT_LENGTH
 
-        def transform(reads: Iterable[Tensor]) -> np.ndarray:
+        def transform(reads: Iterable[Tensor], squared: bool = False) -> np.ndarray:
             values = [rows.contiguous().numpy() for rows in reads]
-            return np.array(values) if direct else stacked_spectra(values, -(-length // self.plan.group), self.plan)
+            if direct:
+                return np.square(values) if squared else np.array(values)
+            return stacked_spectra(values, -(-length // self.plan.group), self.plan, squared)
 
-        weights, rows, powers = zip(*self._emulator.reads(drive, noisy), strict=True)
-        signals = transform(rows)
-        squares = signals if powers[0] is None or powers[0] is rows[0] else transform(powers)
+        serial = self._chip.inputs.encoding == "bit-serial"
+        weights, rows, powers = zip(*self._emulator.reads(drive, noisy and serial), strict=True)
+        signals = squares = transform(rows)
+        if noisy and powers[0] is not rows[0]:
+            squares = transform(powers) if serial else transform(rows, squared=True)
         return Driven(drive, clipping, np.array(weights, np.float32), signals, squares, length, direct)
 
     def peaks(self, drive: Tensor) -> list[Tensor]:

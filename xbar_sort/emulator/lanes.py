@@ -27,12 +27,18 @@ def _valid_lanes(index: int, hop: int, length: int) -> int:
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
-def _add_noise(values: np.ndarray, variances: np.ndarray, noise: np.ndarray, square: np.ndarray, hop: int) -> None:
-    """``noise`` is in order of time, and has ``LANES`` floats to spare."""
-    zero = spread(0)
+def _add_noise(
+    values: np.ndarray, variances: np.ndarray, hop: int, table: np.ndarray, starts: np.ndarray, skip: int, room: np.ndarray
+) -> None:
+    """Add noise from the pages at ``starts``, of which the first has ``skip`` to spare."""
+    square, noise, zero = room[: LANES * LANES], room[LANES * LANES :], spread(0)
+    for page in range(len(starts)):
+        source = np.int64(starts[page])
+        for at in range(0, PAGE, LANES):
+            store(noise, page * PAGE + at, load(table, source + at))
     for start in range(0, hop, LANES):
         for part in range(0, FRAMES, LANES):
-            simd.transpose(noise, part * hop + start, hop, square, 0, LANES)
+            simd.transpose(noise, skip + part * hop + start, hop, square, 0, LANES)
             for time in range(min(LANES, hop - start)):
                 at = FRAMES * (start + time) + part
                 deviation = simd.sqrt(simd.maximum(load(variances, at), zero))
@@ -76,20 +82,16 @@ def read_group(
     hop, size, clipped = plan.hop, FRAMES * plan.size, 0
     first, count = group * FRAMES * hop, min(FRAMES * hop, length - group * FRAMES * hop)
     first_page, within = divmod(pages.skip + first, PAGE)
-    num_pages, table = (within + count - 1) // PAGE + 1, pages.table
-    room = scratch(3 * size + 2 * PAGE + LANES * LANES)
-    values, spreads, square, noise = room[:size], room[size : 2 * size], room[-LANES * LANES :], room[2 * size :]
-    noise[num_pages * PAGE :] = 0
+    starts = pages.starts[:, first_page : first_page + (within + count - 1) // PAGE + 1]
+    both, room = scratch(2 * size), scratch(size + 2 * PAGE + LANES * LANES)
+    values, spreads = both[:size], both[size:]
+    room[LANES * LANES + count :] = 0
     for line in range(len(converters.gains)):
         if line * len(channels) * 2 * plan.size < len(variances):
             correlate(power, channels, variances, line, plan, spreads)
         correlate(signal, channels, means, line, plan, values)
         if len(variances):
-            for page in range(num_pages):
-                source = np.int64(pages.starts[line, first_page + page])
-                for at in range(0, PAGE, LANES):
-                    store(noise, page * PAGE + at, load(table, source + at))
-            _add_noise(values, spreads, noise[within:], square, hop)
+            _add_noise(values, spreads, hop, pages.table, starts[line], within, room)
         most = 0
         for column in range(len(converters.filters)):
             factor = converters.factors[line, column]

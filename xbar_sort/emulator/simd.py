@@ -83,12 +83,17 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """``array[index : index + LANES]``."""
+    """``array[index : index + LANES]``. The array may also be of signed bytes."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return build_load(builder, address_of(context, builder, array, *args))
+        address = address_of(context, builder, array, *args)
+        if is_floats(array):
+            return build_load(builder, address)
+        integers = ir.VectorType(ir.IntType(array.dtype.bitwidth), LANES).as_pointer()
+        return builder.sitofp(builder.load(builder.bitcast(address, integers), align=1), VECTOR)
 
-    return (vector(array, types.intp), build) if is_floats(array) else None
+    fits = array.layout == "C" and array.dtype in (types.float32, types.int8)
+    return (vector(array, types.intp), build) if fits else None
 
 
 @intrinsic
@@ -97,19 +102,6 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
         build_store(builder, address_of(context, builder, array, *args[:2]), args[2])
 
     return (types.void(array, types.intp, vector), build) if is_floats(array) else None
-
-
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start to bring an element into the second-level cache."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
-        address = builder.bitcast(address_of(context, builder, array, *args), cgutils.voidptr_t)
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT(0), _INT(2), _INT(1)])
-
-    return types.void(array, types.intp), build
 
 
 @intrinsic

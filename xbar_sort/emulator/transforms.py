@@ -18,7 +18,9 @@ from scipy import fft
 
 from xbar_sort.emulator import butterflies
 from xbar_sort.emulator.butterflies import FRAMES, RADIX, bit_reversed, multiply_and_start
-from xbar_sort.emulator.simd import LANES, aligned, prefetch, transpose
+from xbar_sort.emulator.simd import LANES, aligned, load, store, transpose
+
+_BRANCH = 64
 
 
 class Plan(NamedTuple):
@@ -37,7 +39,7 @@ class Plan(NamedTuple):
 @cache
 def plan_for(num_taps: int) -> Plan:
     """A longer transform wastes less on the overlap, but falls out of the cache."""
-    size = max(256, 1 << (5 * num_taps // 2).bit_length())
+    size = max(256, 1 << (4 * num_taps - 1).bit_length())
     roots = np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64).view(np.float32)
     return Plan(size, size - num_taps + 1, roots)
 
@@ -57,17 +59,17 @@ def signal_spectra(rows: np.ndarray, num_groups: int, plan: Plan) -> np.ndarray:
     return stacked_spectra([rows], num_groups, plan)[0]
 
 
-def stacked_spectra(reads: Sequence[np.ndarray], num_groups: int, plan: Plan) -> np.ndarray:
-    """The ``signal_spectra`` of several reads, in one array."""
+def stacked_spectra(reads: Sequence[np.ndarray], num_groups: int, plan: Plan, squared: bool = False) -> np.ndarray:
+    """The ``signal_spectra`` of several reads, or of their squares, in one array."""
     shape = len(reads), num_groups, len(reads[0]), plan.size * FRAMES
     spectra = aligned(prod(shape)).reshape(shape)
     for rows, target in zip(reads, spectra, strict=True):
-        _transform_rows(rows, plan, target)
+        _transform_rows(rows, plan, squared, target)
     return spectra
 
 
 @numba.njit(cache=True, nogil=True)
-def _transform_rows(rows: np.ndarray, plan: Plan, spectra: np.ndarray) -> None:
+def _transform_rows(rows: np.ndarray, plan: Plan, squared: bool, spectra: np.ndarray) -> None:
     size, hop = plan.size, plan.hop
     tail = np.zeros((FRAMES - 1) * hop + size, np.float32)
     for channel in range(len(rows)):
@@ -80,6 +82,8 @@ def _transform_rows(rows: np.ndarray, plan: Plan, spectra: np.ndarray) -> None:
             for time in range(0, size, LANES):
                 for part in range(0, FRAMES, LANES):
                     transpose(row, part * hop + time, hop, values, FRAMES * time + part, FRAMES)
+            for at in range(0, len(values) if squared else 0, LANES):
+                store(values, at, load(values, at) * load(values, at))
             _forward(values, size, plan.roots)
 
 
@@ -91,8 +95,8 @@ def _forward(values: np.ndarray, size: int, roots: np.ndarray) -> None:
         step, turn = width // radix, size // width
         for start in range(0, size, width):
             for index in range(step):
-                if radix == 8:
-                    butterflies.forward_8(values, start + index, step, roots, turn * index)
+                if radix == RADIX:
+                    butterflies.widest_forward(values, start + index, step, roots, turn * index)
                 elif radix == 4:
                     butterflies.forward_4(values, start + index, step, roots, turn * index)
                 else:
@@ -106,29 +110,32 @@ def correlate(
 ) -> None:
     """Put into ``work``, in lanes, the outputs of one line of the flat ``kernels`` on a group's ``channels``.
 
-    Each eighth of the inverse is finished while it is in the cache, and the next line's kernel is fetched meanwhile.
+    The first steps are taken a few points at a time, while those are in the cache.
     """
-    size, roots, width, points = plan.size, plan.roots, plan.size // RADIX, len(channels) * plan.size
-    for first in range(0, size, width):
-        for at in range(first, first + width, RADIX):
-            for position in range(len(channels)):
-                prefetch(kernels, 2 * ((line + 1) * points + position * size + at))
-            multiply_and_start(signal, channels, kernels, line * points, size, at, work)
+    size, roots, offset = plan.size, plan.roots, line * len(channels) * plan.size
+    for first in range(0, size, _BRANCH):
+        for at in range(first, first + _BRANCH, RADIX):
+            multiply_and_start(signal, channels, kernels, offset, size, at, work)
         step = RADIX
-        while step < width:
-            radix = min(RADIX, width // step)
-            turn = size // (radix * step)
-            for start in range(first, first + width, radix * step):
+        while step < _BRANCH:
+            turn = size // (RADIX * step)
+            for start in range(first, first + _BRANCH, RADIX * step):
                 for index in range(step):
-                    if radix == 8:
-                        butterflies.inverse_8(work, start + index, step, roots, turn * index)
-                    elif radix == 4:
-                        butterflies.inverse_4(work, start + index, step, roots, turn * index)
-                    else:
-                        butterflies.inverse_2(work, start + index, step, roots, turn * index)
-            step *= radix
-    for index in range(width):
-        butterflies.inverse_8(work, index, width, roots, index)
+                    butterflies.widest_inverse(work, start + index, step, roots, turn * index)
+            step *= RADIX
+    step = _BRANCH
+    while step < size:
+        radix = min(RADIX, size // step)
+        turn = size // (radix * step)
+        for start in range(0, size, radix * step):
+            for index in range(step):
+                if radix == RADIX:
+                    butterflies.widest_inverse(work, start + index, step, roots, turn * index)
+                elif radix == 4:
+                    butterflies.inverse_4(work, start + index, step, roots, turn * index)
+                else:
+                    butterflies.inverse_2(work, start + index, step, roots, turn * index)
+        step *= radix
 
 
 @numba.njit(cache=True, nogil=True)

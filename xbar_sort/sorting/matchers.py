@@ -4,7 +4,6 @@ import numpy as np
 import torch
 
 from xbar_sort.compiler.activity import window_capacity
-from xbar_sort.crossbar.converters import top_code
 from xbar_sort.mapping import samples_in
 from xbar_sort.sorting.bank import Bank
 from xbar_sort.sorting.blanking import STUCK_LEVEL, Blanker
@@ -21,6 +20,7 @@ from xbar_sort.sorting.pursuit_tables import (
     PursuitTables,
     amplitude_thresholds,
     balanced_energies,
+    stored_overlaps,
 )
 from xbar_sort.sorting.scores import Scorer
 from xbar_sort.sorting.windows import Window
@@ -103,17 +103,10 @@ def _pursuit_tables(scorer: Scorer, playlist: Playlist, quiet: np.ndarray) -> Pu
         ceilings=MAX_AMPLITUDE + 3 * spreads.astype(np.float64),
         starts=np.searchsorted(sources[stored], np.arange(len(gains) + 1)),
         neighbours=neighbours,
-        overlaps=_stored(overlaps, bank.program.chip.circuits.table_bits),
+        overlaps=stored_overlaps(overlaps, bank.program.chip.circuits.table_bits),
         lead=lead,
         refractory=max(2 * BORDER, samples_in(_REFRACTORY_MS, bank.rate)),
         step=step,
         margin=margin,
         capacity=window_capacity(len(gains)),
     )
-
-
-def _stored(overlaps: np.ndarray, bits: int) -> np.ndarray:
-    """The table at the precision that it is costed at. Its unit, a power of two, is set for each entry."""
-    peaks = np.abs(overlaps).max(axis=1, keepdims=True)
-    steps = np.exp2(np.ceil(np.log2(np.maximum(peaks, 1e-9) / top_code(bits))))
-    return (np.rint(overlaps / steps) * steps).astype(np.float32)

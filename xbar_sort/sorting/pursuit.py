@@ -21,13 +21,14 @@ class Pursuit:
     def __init__(self, tables: PursuitTables, device: torch.device) -> None:
         self.tables = tables
         self.step, self.margin, self.refractory = tables.step, tables.margin, tables.refractory
-        self._on_device = None if device.type == "cpu" else pursuit_batched.DeviceTables(tables, device)
+        on_cpu = device.type == "cpu"
+        self._laid_out = pursuit_cpu.Layout.of(tables) if on_cpu else pursuit_batched.DeviceTables(tables, device)
 
     def decide(self, scores: Tensor, awake: np.ndarray | None) -> Decided:
-        if self._on_device is None:
-            found, placed = pursuit_cpu.pursue(scores.contiguous().numpy(), self.tables)
+        if isinstance(self._laid_out, pursuit_cpu.Layout):
+            found, placed = pursuit_cpu.pursue(scores.contiguous().numpy(), self.tables, self._laid_out)
         else:
-            found, placed = pursuit_batched.pursue(scores, self._on_device)
+            found, placed = pursuit_batched.pursue(scores, self._laid_out)
         frames, units, amplitudes, readings = found.T
         spikes = Spikes(frames.astype(np.int64) - self.margin, units.astype(np.int64), amplitudes.astype(np.float32))
         return Decided(spikes[readings <= self.tables.ceilings[spikes.units]], self._work(placed, awake))

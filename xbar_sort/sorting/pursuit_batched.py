@@ -1,7 +1,7 @@
 """The pursuit in torch, on all windows at once, for scores that are on a GPU.
 
 Each pass of a loop here takes one spike in every window, and asks the host only whether any window is left.
-It makes the choices of ``pursuit_cpu``, in the same order and precision.
+It makes the choices of ``pursuit_cpu``, in the same order, and its readings are the same to rounding.
 """
 
 import numpy as np
@@ -27,14 +27,12 @@ class DeviceTables:
         counts = np.diff(tables.starts)
         listed = np.arange(counts.max()) < counts[:, None]
         entries = np.where(listed, tables.starts[:-1, None] + np.arange(counts.max()), 0)
-        reaches = np.zeros((len(counts),) * 2, bool)
-        reaches[np.repeat(np.arange(len(counts)), counts), tables.neighbours] = True
 
         def move(array: np.ndarray) -> Tensor:
             return torch.from_numpy(np.ascontiguousarray(array)).to(device)
 
         self.scales, self.energies = move(np.float32(1) / tables.gains), move(tables.energies)
-        self.thresholds, self.reaches = move(tables.thresholds.astype(np.float32)), move(reaches)
+        self.thresholds, self.reaches = move(tables.thresholds.astype(np.float32)), move(tables.reaches())
         self.neighbours, self.overlaps = (
             move(tables.neighbours[entries]),
             move(tables.overlaps[entries] * listed[..., None]),

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import norm
 
+from xbar_sort.crossbar.converters import top_code
+
 # An amplitude's prior is normal about 1 with this deviation, and it is never fitted above the bound.
 AMPLITUDE_STD = 0.15
 MAX_AMPLITUDE = 2.0
@@ -54,6 +56,24 @@ class PursuitTables(NamedTuple):
     step: int
     margin: int
     capacity: int
+
+    def reaches(self) -> np.ndarray:
+        """A mask (units, filters) of each unit's neighbours."""
+        mask = np.zeros((len(self.gains),) * 2, bool)
+        mask[np.repeat(np.arange(len(mask)), np.diff(self.starts)), self.neighbours] = True
+        return mask
+
+
+def table_steps(overlaps: np.ndarray, bits: int) -> np.ndarray:
+    """For each entry, as (entries, 1), the least power of two in whose units it fits so many bits."""
+    peaks = np.abs(overlaps).max(axis=1, keepdims=True)
+    return np.exp2(np.ceil(np.log2(np.maximum(peaks, 1e-9) / top_code(bits)))).astype(np.float32)
+
+
+def stored_overlaps(overlaps: np.ndarray, bits: int) -> np.ndarray:
+    """The table at the precision that it is costed at."""
+    steps = table_steps(overlaps, bits)
+    return (np.rint(overlaps / steps) * steps).astype(np.float32)
 
 
 def amplitude_thresholds(spreads: np.ndarray) -> np.ndarray:
