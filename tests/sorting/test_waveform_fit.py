@@ -12,8 +12,9 @@ from xbar_sort.sorting.calibration import Calibration
 from xbar_sort.sorting.footprints import footprints_of_spikes
 from xbar_sort.sorting.probing import Playlist
 from xbar_sort.sorting.scores import Scorer
+from xbar_sort.sorting.subtraction import without_spikes
 from xbar_sort.sorting.unmixing import unmixed_waveforms
-from xbar_sort.sorting.waveforms import Spikes, mean_waveforms, without_spikes
+from xbar_sort.sorting.waveforms import Spikes, mean_waveforms
 from xbar_sort.sorting.whitening import SHRINKAGE, NoiseModel
 from xbar_sort.sorting.windows import Window
 

@@ -1,6 +1,6 @@
 """Pricing a program's run: counts times circuit figures, and the energy of the emulated cells."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import sqrt
 from typing import Any
@@ -38,18 +38,21 @@ class _Usage:
     rewrites: int
 
 
-def compute_cost(program: Program, arrays: Mapping[int, Array], logic: Logic, activity: Activity) -> Cost:
+def compute_cost(
+    program: Program, arrays: Mapping[int, Array], logic: Logic, activity: Activity, each: Callable[..., Iterator] = map
+) -> Cost:
     """The cost of ``activity`` on the first chip of ``arrays``, which holds each used core by its index.
 
     Programming enters as a power: the energy of one write of all cells over ``programming.refresh_s``, or
     else over ``programming.age_s``, which is how often a rewrite would keep the emulated accuracy. So no
     power depends on the recording's length. With neither, it is only reported, as ``write_energy_j``.
+    ``each`` maps a function over the blocks, and may do so on threads.
     """
     if activity.num_frames < 1:
         raise InputError("a run of no samples has no cost; give a recording with at least one")
     chip, duration_s = program.chip, activity.num_frames / logic.rate
     schedule = make_schedule(program, logic, activity)
-    usage = _measure(program, arrays, activity, count_parts(program, logic, activity, schedule), duration_s)
+    usage = _measure(program, arrays, activity, count_parts(program, logic, activity, schedule), duration_s, each)
     breakdown, low, high = (_price(usage, chip, chip.circuits.values(c)) for c in (None, "low", "high"))
     delays = label_delays(program, logic, schedule)
     return Cost(
@@ -117,12 +120,17 @@ def _measure(
     activity: Activity,
     parts: dict[str, Tally],
     duration_s: float,
+    each: Callable[..., Iterator],
 ) -> _Usage:
     """Add what the cells take, and the circuits that write them, to the counted parts."""
     chip, core = program.chip, program.chip.core
     cells_j = wires_j = write_pulses = half_selected = 0.0
-    for block, duty, drives in zip(program.blocks, activity.row_duty, activity.drives, strict=True):
-        in_cells, in_wires = read_energy(arrays[block.core].conductance[0], block.site, chip, duty, drives)
+
+    def energy(index: int) -> tuple[float, float]:
+        block, inputs = program.blocks[index], (activity.row_duty[index], activity.drives[index])
+        return read_energy(arrays[block.core].conductance[0], block.site, chip, *inputs)
+
+    for in_cells, in_wires in each(energy, range(len(program.blocks))):
         cells_j, wires_j = cells_j + in_cells, wires_j + in_wires
     for array in arrays.values():
         pulses = float(array.pulses if isinstance(array.pulses, int) else array.pulses[0])

@@ -41,7 +41,7 @@ def split_reads(drive: Tensor, config: Inputs) -> list[tuple[float, Tensor]]:
     if config.encoding != "bit-serial" or config.bits is None:
         return [(1.0, drive)]
     top = top_code(config.bits)
-    codes = (drive.detach() * top).round().long()
+    codes = (drive.detach() * top).round().int()
     reads = [(2**bit / top, ((codes >> bit) & 1).to(drive.dtype)) for bit in range(config.bits)]
     weight, sign_bit = reads[-1]
     reads[-1] = (-weight, sign_bit - (drive - drive.detach()) / weight)

@@ -6,9 +6,9 @@ the admittance that the drivers see. Over many reads that is Σ Y[i, k] S[i, k],
 
 from typing import NamedTuple
 
+import numba
 import numpy as np
 import torch
-from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from xbar_sort.crossbar.converters import split_reads
@@ -107,14 +107,26 @@ def _correlation(drives: np.ndarray, inputs: Inputs) -> np.ndarray:
     """S scaled to a diagonal of 1. A row that is silent in ``drives`` is taken as unrelated to the others."""
     rows = np.ascontiguousarray(_signals(drives, inputs).T)
     if inputs.encoding == "pulse-width" and len(drives):
-        # Pulses start together, so two overlap for ± min(|x|, |y|) = (|x + y| − |x − y|) / 2.
-        moments = (cdist(rows, -rows, "cityblock") - cdist(rows, rows, "cityblock")) / 2
+        moments = _pulse_overlaps(rows)
     else:
         moments = rows @ rows.T
     sizes = np.sqrt(np.where(moments.diagonal() > 0, moments.diagonal(), 1))
     moments /= np.outer(sizes, sizes)
     np.fill_diagonal(moments, 1)
     return moments
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _pulse_overlaps(rows: np.ndarray) -> np.ndarray:
+    """Pulses start together, so two overlap for ± min(|x|, |y|) = (|x + y| − |x − y|) / 2."""
+    sums = np.empty((len(rows), len(rows)))
+    for first in range(len(rows)):
+        for second in range(first + 1):
+            total = 0.0
+            for read in range(rows.shape[1]):
+                total += abs(rows[first, read] + rows[second, read]) - abs(rows[first, read] - rows[second, read])
+            sums[first, second] = sums[second, first] = total / 2
+    return sums
 
 
 def _by_ladders(network: Network, core: Core, stretches: np.ndarray) -> np.ndarray | None:

@@ -18,17 +18,20 @@ from xbar_sort.emulator.correlate import Direct, choose_correlation
 from xbar_sort.emulator.noise import ReadNoise, core_draws
 
 
-def program_cores(program: Program, seed: int, num_chips: int = 1, write_index: int = 0) -> dict[int, Array]:
-    """Write a program to the chips that ``seed`` names. Returns each used core by its index."""
-    return {
-        core: program_array(
-            [(program.blocks[index].site, program.levels[index]) for index in indices],
-            program.chip,
-            core_draws(seed, core, write_index),
-            num_chips,
-        )
-        for core, indices in by_core(program.blocks).items()
-    }
+def program_cores(
+    program: Program, seed: int, num_chips: int = 1, write_index: int = 0, each: Callable[..., Iterator] = map
+) -> dict[int, Array]:
+    """Write a program to the chips that ``seed`` names. Returns each used core by its index.
+
+    Here and below, ``each`` maps a function over the parts of a chip, and may do so on threads.
+    """
+    cores = by_core(program.blocks)
+
+    def write(core: int) -> Array:
+        blocks = [(program.blocks[index].site, program.levels[index]) for index in cores[core]]
+        return program_array(blocks, program.chip, core_draws(seed, core, write_index), num_chips)
+
+    return dict(zip(cores, each(write, cores), strict=True))
 
 
 def block_gains(program: Program, arrays: Mapping[int, Array]) -> list[Tensor]:
@@ -126,7 +129,6 @@ class Emulator:
         dilation: int = 1,
         each: Callable[..., Iterator] = map,
     ) -> None:
-        """``each`` maps a function over the blocks, and may do so on threads."""
         chip = program.chip
         self.program = program
         self.correlation: Direct = choose_correlation(program.shape[2], stride, dilation)

@@ -1,6 +1,6 @@
 """The fast path for one chip on the CPU, without gradients, with correlation, noise and conversion fused."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
 
@@ -52,11 +52,11 @@ class _Lines:
 class FusedEmulator:
     """Runs the first chip of an ``Emulator``. ``peaks`` works until ``set_ranges``, and ``run`` from then on."""
 
-    def __init__(self, emulator: Emulator) -> None:
-        self._emulator, self._chip = emulator, emulator.program.chip
+    def __init__(self, emulator: Emulator, each: Callable[..., Iterator] = map) -> None:
+        self._emulator, self._chip, self._each = emulator, emulator.program.chip, each
         self._num_taps = emulator.program.shape[2]
         self.plan = plan_for(self._num_taps)
-        self._means = [self._lines(folded, folded.mean) for folded in emulator.folded]
+        self._means = list(each(lambda folded: self._lines(folded, folded.mean), emulator.folded))
         self._keys: dict[int, np.ndarray] = {}
 
     def _lines(self, folded: Folded, matrix: Tensor) -> _Lines:
@@ -68,8 +68,9 @@ class FusedEmulator:
         """Converters that can read nothing but zero are left out from here on."""
         chip, self._input_range, self._noise = self._chip, float(ranges.inputs), noise
         top = 0 if chip.adc.bits is None else top_code(chip.adc.bits)
-        self._live, matrices, spectra = [], [], []
-        for folded, mean, full_scale in zip(self._emulator.folded, self._means, ranges.adcs, strict=True):
+
+        def live(index: int) -> tuple[np.ndarray, Flat, Flat]:
+            folded, mean, full_scale = self._emulator.folded[index], self._means[index], ranges.adcs[index]
             block, none = folded.block, _Lines(mean.matrix[:0], mean.spectra[:0])
             variance = none if folded.variance is None else self._lines(folded, folded.variance)
             shares = torch.eye(len(mean.matrix))
@@ -85,9 +86,13 @@ class FusedEmulator:
                 kept = most * gains >= 0.49
             mean, variance = mean.only(kept), variance.only(kept) if len(variance.matrix) == len(kept) else variance
             behind = gains[kept], (factors / gains[:, None])[kept], block.filters
-            matrices.append(Flat(block.channels, block.taps, mean.matrix, variance.matrix, *behind))
-            spectra.append(Flat(folded.channels, block.taps, mean.spectra, variance.spectra, *behind))
-            self._live.append(np.flatnonzero(kept))
+            return (
+                np.flatnonzero(kept),
+                Flat(block.channels, block.taps, mean.matrix, variance.matrix, *behind),
+                Flat(folded.channels, block.taps, mean.spectra, variance.spectra, *behind),
+            )
+
+        self._live, matrices, spectra = zip(*self._each(live, range(len(self._means))), strict=True)
         self._matrices: Packed = pack(matrices, top)
         self._spectra: Packed = pack(spectra, top)
         self._num_adcs = sum(len(lines.matrix) for lines in self._means) if top else 0
@@ -127,7 +132,7 @@ class FusedEmulator:
             return lanes.block_peaks(signal, folded.channels, lines.spectra, self.plan, driven.length)
 
         blocks = zip(self._emulator.folded, self._means, strict=True)
-        peaks = (np.max([peak(*block, signal) for signal in driven.signals], axis=0) for block in blocks)
+        peaks = self._each(lambda block: np.max([peak(*block, signal) for signal in driven.signals], axis=0), blocks)
         return [torch.from_numpy(values)[None] for values in peaks]
 
     def run(self, driven: Driven, first_sample: int, stream: int) -> tuple[Tensor, Clipping]:

@@ -28,7 +28,13 @@ def _valid_lanes(index: int, hop: int, length: int) -> int:
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
 def _add_noise(
-    values: np.ndarray, variances: np.ndarray, hop: int, table: np.ndarray, starts: np.ndarray, skip: int, room: np.ndarray
+    values: np.ndarray,
+    variances: np.ndarray,
+    hop: int,
+    table: np.ndarray,
+    starts: np.ndarray,
+    skip: int,
+    room: np.ndarray,
 ) -> None:
     """Add noise from the pages at ``starts``, of which the first has ``skip`` to spare."""
     square, noise, zero = room[: LANES * LANES], room[LANES * LANES :], spread(0)

@@ -66,7 +66,7 @@ def _bad_samples(
     return mask
 
 
-@numba.njit(cache=True, nogil=True)
+@numba.njit(cache=True, nogil=True, fastmath={"nnan", "nsz"})
 def extremes(samples: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest value (pieces, channels) in each whole piece of ``size`` samples."""
     lows = samples[: len(samples) // size * size : size].copy()
@@ -76,6 +76,7 @@ def extremes(samples: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
         for frame in range(piece * size + 1, (piece + 1) * size):
             row = samples[frame]
             for channel in range(len(row)):
-                low[channel] = row[channel] if row[channel] < low[channel] else low[channel]
-                high[channel] = row[channel] if row[channel] > high[channel] else high[channel]
+                low[channel] = min(low[channel], row[channel])
+            for channel in range(len(row)):
+                high[channel] = max(high[channel], row[channel])
     return lows, highs

@@ -30,22 +30,25 @@ def denoise(waveforms: np.ndarray, counts: np.ndarray, noise: NoiseModel) -> np.
     length = waveforms.shape[1]
     in_time, from_time, rows = _whitener(linalg.toeplitz(np.pad(correlation, (0, length))[:length]), _TIME_RIDGE)
 
-    def clean(unit: int) -> np.ndarray:
-        if not waveforms[unit].any():
-            return waveforms[unit]
-        scaled = waveforms[unit] * np.sqrt(max(counts[unit], 1))
-        sizes = np.abs(scaled).max(axis=0) / errors
+    cleaned, spatial = np.zeros(waveforms.shape, np.float32), noise.spatial
+
+    def clean(unit: int) -> None:
+        root = np.sqrt(max(counts[unit], 1))
+        sizes = np.abs(waveforms[unit]).max(axis=0) * root / errors
+        if not sizes.any():
+            return
         channels = np.flatnonzero(live & ((sizes > _MIN_PEAK) | (sizes == sizes.max())))
-        in_space, from_space, columns = _whitener(noise.spatial[np.ix_(channels, channels)], _SPACE_RIDGE)
-        left, values, right = np.linalg.svd(in_time @ scaled[:, channels] @ in_space, full_matrices=False)
+        in_space, from_space, columns = _whitener(spatial[np.ix_(channels, channels)], _SPACE_RIDGE)
+        left, values, right = np.linalg.svd(
+            in_time @ waveforms[unit][:, channels] @ in_space * root, full_matrices=False
+        )
         kept = np.maximum(values, np.sqrt(rows) + np.sqrt(columns))
         shrunk = np.sqrt(np.maximum((kept**2 - rows - columns) ** 2 - 4 * rows * columns, 0)) / kept
         shrunk[0] = max(shrunk[0], values[0] / 2)
-        result = np.zeros_like(waveforms[unit])
-        result[:, channels] = from_time @ (left * shrunk) @ right @ from_space / np.sqrt(max(counts[unit], 1))
-        return result
+        cleaned[unit][:, channels] = from_time @ (left * shrunk) @ right @ from_space / root
 
-    return np.array(list(ordered_map(clean, range(len(waveforms)))), np.float32).reshape(waveforms.shape)
+    list(ordered_map(clean, range(len(waveforms))))
+    return cleaned
 
 
 def _whitener(covariance: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray, float]:

@@ -23,7 +23,8 @@ from xbar_sort.sorting.matching import Matcher
 from xbar_sort.sorting.preparation import Prepared
 from xbar_sort.sorting.program import named_spikes
 from xbar_sort.sorting.scoring import score_units
-from xbar_sort.sorting.waveforms import Spikes, noise_levels, without_spikes
+from xbar_sort.sorting.subtraction import without_spikes
+from xbar_sort.sorting.waveforms import Spikes, noise_levels
 from xbar_sort.sorting.windows import Window
 
 IDEAL, WEIGHTS, INPUTS, TOGETHER = "Ideal chip", "Stored weights", "Input bits", "All together"

@@ -12,6 +12,8 @@ _MIN_CHANNELS = 64
 # A unit is placed by so many of its spikes, clipped at this many deviations so that larger cells hardly count.
 _MOST_SPIKES = 48
 _CLIP = 3.0
+# Its strength on a channel is plain at this sampling rate.
+_ENOUGH_HZ = 10_000
 
 
 def footprints_of_waveforms(bench: Bench, waveforms: np.ndarray) -> np.ndarray:
@@ -27,10 +29,11 @@ def footprints_of_spikes(
     if traces.shape[1] <= _size(bench):
         return np.ones((num_units, traces.shape[1]), bool)
     whole, limits = spikes[window.fits(spikes.frames, len(traces))], np.float32(_CLIP) * bench.calibration.levels
+    samples = np.arange(0, window.length, max(1, int(bench.calibration.rate // _ENOUGH_HZ)))
 
     def strength(unit: int) -> np.ndarray:
         starts = whole.frames[whole.units == unit][:_MOST_SPIKES] - window.before
-        return _clipped_sum(traces, starts, window.length, limits).var(axis=0) / np.where(limits > 0, limits**2, np.inf)
+        return _clipped_sum(traces, starts, samples, limits).var(axis=0) / np.where(limits > 0, limits**2, np.inf)
 
     return _around(bench, np.array(list(ordered_map(strength, range(num_units)))).reshape(num_units, len(limits)))
 
@@ -48,10 +51,10 @@ def _around(bench: Bench, strengths: np.ndarray) -> np.ndarray:
 
 
 @numba.njit(cache=True, nogil=True, fastmath={"nnan", "nsz"})
-def _clipped_sum(traces: np.ndarray, starts: np.ndarray, length: int, limits: np.ndarray) -> np.ndarray:
-    sums = np.zeros((length, traces.shape[1]), np.float32)
-    for sample in range(length):
-        total = sums[sample]
+def _clipped_sum(traces: np.ndarray, starts: np.ndarray, samples: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    sums = np.zeros((len(samples), traces.shape[1]), np.float32)
+    for index, sample in enumerate(samples):
+        total = sums[index]
         for start in starts:
             row = traces[start + sample]
             for channel in range(len(row)):

@@ -103,7 +103,8 @@ class FrontEnd:
         # Float32 would round away a small signal that rides on a large offset.
         exact = np.promote_types(stored.dtype, np.float32)
         traces = np.subtract(stored, self.offsets, dtype=exact, order="C").astype(np.float32, copy=False)
-        traces *= self.gains
+        if (self.gains != 1).any():
+            traces *= self.gains
         if self.sections is None or not len(traces):
             return traces, state
         if state is None:

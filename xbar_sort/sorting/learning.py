@@ -12,8 +12,9 @@ from xbar_sort.sorting.firing import crowds_threshold
 from xbar_sort.sorting.library import Library, first_guess, match_in_software, measure_noise
 from xbar_sort.sorting.settings import MAX_UNITS
 from xbar_sort.sorting.snippets import Events, Residual
+from xbar_sort.sorting.subtraction import without_spikes
 from xbar_sort.sorting.threads import ordered_map
-from xbar_sort.sorting.waveforms import Spikes, peak_positions, without_spikes
+from xbar_sort.sorting.waveforms import Spikes, peak_positions
 from xbar_sort.sorting.white_traces import Whitener
 from xbar_sort.sorting.whitening import NoiseModel
 

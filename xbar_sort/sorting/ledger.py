@@ -15,6 +15,7 @@ from xbar_sort.sorting.preparation import Prepared
 from xbar_sort.sorting.program import named_spikes, program_logic
 from xbar_sort.sorting.pursuit import Pursuit
 from xbar_sort.sorting.tally import ReadCounter, Reads
+from xbar_sort.sorting.threads import ordered_map
 from xbar_sort.sorting.tracking import Tracker
 from xbar_sort.sorting.waveforms import Spikes
 
@@ -65,7 +66,7 @@ class Ledger:
             activity = replace(activity, tracked_spikes=tracker.num_spikes, rewrites=int(bool(self._costs)))
         self.opening = self.opening or (matcher, logic, activity)
         on_host = {core: replace(array, conductance=array.conductance.cpu()) for core, array in arrays.items()}
-        self._costs.append(compute_cost(bank.program, on_host, logic, activity))
+        self._costs.append(compute_cost(bank.program, on_host, logic, activity, ordered_map))
         self._work[:] = 0
         self.blanked, self.flat = self.blanked + reads.blanked, self.flat + reads.flat
         self.awake_frames += float(reads.filter_frames.mean())

@@ -9,12 +9,15 @@ from xbar_sort.sorting.denoising import denoise
 from xbar_sort.sorting.events import MIN_CLUSTER_SIZE
 from xbar_sort.sorting.footprints import footprints_of_spikes
 from xbar_sort.sorting.merging import merge_units
+from xbar_sort.sorting.subtraction import without_spikes
 from xbar_sort.sorting.unmixing import unmixed_waveforms
-from xbar_sort.sorting.waveforms import Spikes, mean_waveforms, peak_positions, without_spikes
+from xbar_sort.sorting.waveforms import Spikes, mean_waveforms, peak_positions
 from xbar_sort.sorting.whitening import NoiseModel
 
 # Before any spike is known, noise is measured on so many pieces of so many samples, clipped at this many deviations.
 _FIRST_PIECES, _FIRST_PIECE, _FIRST_CLIP = 16, 8192, 3.5
+# A wide probe has fewer pieces, of about so many values in all.
+_FIRST_VALUES = 1 << 23
 
 
 @dataclass(frozen=True)
@@ -40,11 +43,12 @@ def measure_noise(bench: Bench, residual: np.ndarray) -> NoiseModel:
 def first_guess(bench: Bench, waveforms: np.ndarray) -> Library:
     limits = (_FIRST_CLIP * bench.calibration.levels).astype(np.float32)
     traces = bench.calibration.traces[: bench.calibration.num_continuous]
-    if (count := len(traces) // _FIRST_PIECE) > _FIRST_PIECES:
+    wanted = int(np.clip(_FIRST_VALUES // (_FIRST_PIECE * traces.shape[1]), 3, _FIRST_PIECES))
+    if (count := len(traces) // _FIRST_PIECE) > wanted:
         pieces = traces[: count * _FIRST_PIECE].reshape(count, _FIRST_PIECE, -1)
         live = np.flatnonzero(pieces[:, ::64].any(axis=(1, 2)))
         if len(live):
-            traces = np.concatenate(pieces[live[np.unique(np.arange(_FIRST_PIECES) * len(live) // _FIRST_PIECES)]])
+            traces = np.concatenate(pieces[live[np.unique(np.arange(wanted) * len(live) // wanted)]])
     clipped = np.clip(traces, -limits, limits)
     return Library(waveforms, len(waveforms), clipped, measure_noise(bench, clipped))
 

@@ -81,5 +81,5 @@ def score_deviations(scorer: Scorer, quiet: np.ndarray) -> np.ndarray:
 
 
 def _core_and_tail(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    tails = np.quantile(np.abs(scores), 1 - _TAIL_SHARE, axis=1) / norm.isf(_TAIL_SHARE / 2)
+    tails = np.quantile(np.sort(np.abs(scores)), 1 - _TAIL_SHARE, axis=1) / norm.isf(_TAIL_SHARE / 2)
     return noise_levels(scores.T), tails.astype(np.float32)

@@ -17,7 +17,7 @@ from xbar_sort.sorting.frontend import band_pass_sections
 from xbar_sort.sorting.matchers import pursuit_window
 from xbar_sort.sorting.paper import winner_radius
 from xbar_sort.sorting.pursuit_tables import BORDER
-from xbar_sort.sorting.waveforms import Spikes, recut
+from xbar_sort.sorting.waveforms import Spikes
 from xbar_sort.sorting.windows import Window
 
 _KEPT_NOISE_SAMPLES = 4096
@@ -138,12 +138,13 @@ def named_templates(program: SortProgram) -> Templates | None:
     if program._bank is None:
         return None
     own = Window.of_waveforms(program.chip, program.sampling_frequency)
-    waveforms = np.zeros((len(program.unit_ids), *program._bank.waveforms.shape[1:]), np.float32)
-    waveforms[program._reported] = program._bank.waveforms[: len(program._reported)]
     early, late = int(program._shifts.max(initial=0)), -int(program._shifts.min(initial=0))
-    window = Window(own.before + early, own.length + early + late)
+    window, order = Window(own.before + early, own.length + early + late), np.argsort(program._order)
+    waveforms = np.zeros((len(program.unit_ids), window.length, len(order)), np.float32)
+    for unit, waveform in zip(program._reported, program._bank.waveforms, strict=False):
+        waveforms[unit, early - program._shifts[unit] :][: own.length] = waveform.take(order, axis=1)
     return Templates(
-        templates_array=recut(waveforms, own.before + program._shifts, window).take(np.argsort(program._order), 2),
+        templates_array=waveforms,
         sampling_frequency=program.sampling_frequency,
         nbefore=window.before,
         is_in_uV=program._in_microvolts,

@@ -203,7 +203,12 @@ def _revise(
             size, changed, dropped[index] = np.float32(0), True, new_unit < 0
         if new_unit >= 0:
             fitted = _fit(reading, tables.energies[new_unit])[0]
-            spikes[index, 0], spikes[index, 1], spikes[index, 2], spikes[index, 3] = new_frame, new_unit, fitted, reading
+            spikes[index, 0], spikes[index, 1], spikes[index, 2], spikes[index, 3] = (
+                new_frame,
+                new_unit,
+                fitted,
+                reading,
+            )
             _subtract(window, new_frame, new_unit, np.float32(fitted) - size, tables, layout)
             _block(window, placed, new_frame, new_unit, 1, tables.refractory)
             changed |= abs(fitted - amplitude) > SETTLED
@@ -253,7 +258,9 @@ def pursue(scores: np.ndarray, tables: PursuitTables, layout: Layout) -> tuple[n
     readings, bars = scratch(num_units * width + looked_at), scratch((num_units + 1) * width + looked_at + slots)
     readings[:], bars[:], view = -np.inf, 0, scratch(looked_at)
     bar_rows, peaks = np.zeros(num_units, np.int64), np.empty(num_units, np.float32)
-    window = _Window(readings, bars, bar_rows, peaks, np.zeros(slots, np.float32), np.zeros(slots, np.uint8), width, length)
+    window = _Window(
+        readings, bars, bar_rows, peaks, np.zeros(slots, np.float32), np.zeros(slots, np.uint8), width, length
+    )
     spikes, kept = np.empty((tables.capacity, 4)), np.empty((tables.capacity * num_steps, 4))
     placed, num_kept = np.zeros(scores.shape, np.int16), 0
     for start in range(0, num_steps * tables.step, tables.step):

@@ -87,17 +87,17 @@ def _run_stretch(
     first = next(pieces)
     counter = ReadCounter(matchers[0], planned_frames, first.origin + first.span.first)
 
-    def work(piece: _Piece) -> tuple[_Piece, Scene, Reads, list[tuple[Decided, Clipping]]]:
+    def work(piece: _Piece) -> tuple[_Piece, Scene | None, Reads, list[tuple[Decided, Clipping]]]:
         scene = matchers[0].look(piece.span)
         results = [matcher.work(scene, RECORDING_STREAM, piece.origin) for matcher in matchers]
-        return piece, scene, counter.count(scene, piece.origin), results
+        return piece, scene if tracker else None, counter.count(scene, piece.origin), results
 
     total = None
     for piece, scene, reads, results in ordered_map(work, chain([first], pieces)):
         total = reads if total is None else total + reads
         for ledger, (decided, clipping) in zip(ledgers, results, strict=True):
             ledger.enter(piece.segment, decided, clipping)
-        if tracker is not None:
+        if tracker is not None and scene is not None:
             found = without_repeats(results[0][0].spikes, matchers[0].decision.refractory)
             tracker.add(scene.admitted, found.moved(scene.lead - piece.span.first))
         advance(piece.span.count)

@@ -32,10 +32,10 @@ class Scorer:
 
     def __init__(self, bank: Bank, seed: int, examples: np.ndarray, write_index: int = 0, fused: bool = True) -> None:
         self.bank, self.device = bank, bank.program.levels[0].device
-        self.arrays = program_cores(bank.program, seed, write_index=write_index)
+        self.arrays = program_cores(bank.program, seed, write_index=write_index, each=ordered_map)
         self.emulator = Emulator(bank.program, self.arrays, each=ordered_map)
         self._noise = KeyedNoise(seed, self.device)
-        self._fused = FusedEmulator(self.emulator) if fused and self.device.type == "cpu" else None
+        self._fused = FusedEmulator(self.emulator, ordered_map) if fused and self.device.type == "cpu" else None
         # Spans must not depend on the processor, and hold whole groups of frames on any.
         group = 2 * MOST_LANES * plan_for(bank.window.length).hop
         self.frames_at_once = self.cpu_frames = group * max(1, round(_CPU_FRAMES / group))

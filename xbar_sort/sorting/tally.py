@@ -17,6 +17,7 @@ from xbar_sort.sorting.matching import Matcher, Scene
 
 # About so many of each block's inputs are kept, from spans all over the run.
 _KEPT_DRIVES = 64
+_CACHED_CHANNELS = 8
 
 
 @dataclass(frozen=True)
@@ -57,18 +58,19 @@ class ReadCounter:
         if scene.awake is None:
             # Every tap of a channel sees all its samples in turn, but for a few at the run's two ends.
             own = drive.narrow(1, scorer.bank.window.before, span.count)
-            by_channel = torch.stack([part.sum(1) for part in _duty_and_pulses(own, program.chip.inputs)])
-            rows = by_channel.cpu().double().numpy()[:, self._channels]
+            pieces = own.split(_CACHED_CHANNELS if own.is_cpu else len(own))
+            sums = [torch.stack([part.sum(1) for part in _duty_and_pulses(p, program.chip.inputs)]) for p in pieces]
+            rows = torch.cat(sums, dim=1).cpu().double().numpy()[:, self._channels]
             frames = [np.arange(span.count)] * len(self._blocks)
             filter_frames = np.full(program.shape[0], span.count)
         else:
             awake = scene.awake[:, margin : margin + span.count]
             frames = [np.flatnonzero(awake[block.filters].any(axis=0)) for block in self._blocks]
             both = torch.stack(_duty_and_pulses(drive, program.chip.inputs)).cpu().numpy()
-            sums = [
+            by_block = [
                 _row_sums(both, block.channels, block.taps, at) for block, at in zip(self._blocks, frames, strict=True)
             ]
-            rows, filter_frames = np.concatenate(sums, axis=1), np.count_nonzero(awake, axis=1)
+            rows, filter_frames = np.concatenate(by_block, axis=1), np.count_nonzero(awake, axis=1)
         counts = np.array([len(at) for at in frames])
         return Reads(
             filter_frames,

@@ -12,7 +12,8 @@ from xbar_sort.compiler.parts import TRACKED_SPIKES
 from xbar_sort.sorting.bank import Bank, paper_bank, pursuit_bank, whitened_filters
 from xbar_sort.sorting.calibration import Calibration
 from xbar_sort.sorting.denoising import denoise
-from xbar_sort.sorting.waveforms import Spikes, add_snippets, without_spikes
+from xbar_sort.sorting.subtraction import without_spikes
+from xbar_sort.sorting.waveforms import Spikes, add_snippets
 from xbar_sort.sorting.whitening import NoiseModel
 from xbar_sort.sorting.windows import Window
 

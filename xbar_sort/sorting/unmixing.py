@@ -18,7 +18,10 @@ _CHANNELS, _FRAMES = 16, 2048
 def unmixed_waveforms(
     traces: np.ndarray, spikes: Spikes, window: Window, footprints: np.ndarray, iterations: int = _ITERATIONS
 ) -> np.ndarray:
-    """Waveforms (units, samples, channels) that are zero outside ``footprints`` (units, channels)."""
+    """Waveforms (units, samples, channels) that are zero outside ``footprints`` (units, channels).
+
+    With no ``iterations`` they are the plain means.
+    """
     spikes = spikes[np.argsort(spikes.frames, kind="stable")].moved(-window.before)
     waveforms = np.zeros((len(footprints), window.length, traces.shape[1]), np.float32)
 
@@ -41,6 +44,8 @@ def _fit(traces: np.ndarray, first_channel: int, starts: Spikes, mask: np.ndarra
 
     given = sums(weights, of_traces=True)
     fit = given * weights
+    if not iterations:
+        return fit
     residual, direction, progress, first = given - sums(fit), np.zeros_like(fit), np.inf, None
     for _ in range(iterations):
         guess = residual * weights
@@ -57,7 +62,12 @@ def _fit(traces: np.ndarray, first_channel: int, starts: Spikes, mask: np.ndarra
 
 @numba.njit(cache=True, nogil=True)
 def _snippet_sums(
-    traces: np.ndarray, first_channel: int, of_traces: bool, starts: np.ndarray, units: np.ndarray, waveforms: np.ndarray
+    traces: np.ndarray,
+    first_channel: int,
+    of_traces: bool,
+    starts: np.ndarray,
+    units: np.ndarray,
+    waveforms: np.ndarray,
 ) -> np.ndarray:
     """Each unit's summed snippets, shaped as ``waveforms``: of the traces, or else of its spikes' waveforms alone."""
     _, taps, width = waveforms.shape

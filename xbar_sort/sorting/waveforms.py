@@ -1,16 +1,11 @@
-"""Spikes and their mean waveforms: cutting, averaging and subtracting them."""
+"""Spikes and their mean waveforms: cutting and averaging them."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numba
 import numpy as np
-from scipy import ndimage
 
 from xbar_sort.sorting.windows import Window
-
-# Subtracting so many zeros is quicker than passing over them.
-_LONGEST_GAP = 8
 
 
 @dataclass(frozen=True)
@@ -56,15 +51,18 @@ class Spikes:
 
 def noise_levels(traces: np.ndarray) -> np.ndarray:
     """Each channel's standard deviation, from the median absolute value so that spikes hardly count."""
-    some = np.abs(traces[:: max(1, len(traces) // 20_000)].T)
-    # Blank stretches are passed over. In coarse integers a zero is a sample like any other, and stands alone.
-    zeros = some == 0
-    blank = zeros & np.roll(zeros, 1, axis=1) & np.roll(zeros, -1, axis=1) & np.roll(zeros, 2, axis=1)
-    levels = [
-        np.median(row[~skip]) or row[~skip].mean() if not skip.all() else 0
-        for row, skip in zip(some, blank, strict=True)
-    ]
-    return np.array(levels, np.float32) / np.float32(0.6745)
+    some = np.abs(traces[:: max(1, len(traces) // 20_000)])
+
+    def level(channel: int) -> float:
+        row = np.ascontiguousarray(some[:, channel])
+        # Blank stretches are passed over. In coarse integers a zero is a sample like any other, and stands alone.
+        if not row.all():
+            zeros = row == 0
+            row = row[~(zeros & np.roll(zeros, 1) & np.roll(zeros, -1) & np.roll(zeros, 2))]
+        row = np.sort(row)
+        return (row[len(row) // 2] + row[(len(row) - 1) // 2]) / 2 or row.mean() if len(row) else 0
+
+    return np.array([level(channel) for channel in range(some.shape[1])], np.float32) / np.float32(0.6745)
 
 
 @numba.njit(cache=True, nogil=True)
@@ -84,49 +82,11 @@ def mean_waveforms(traces: np.ndarray, spikes: Spikes, num_units: int, window: W
     return sums
 
 
-class Runs(NamedTuple):
-    """Unit ``u`` has the channels from ``lows[k]`` up to ``highs[k]``, for ``k`` from ``starts[u]`` to the next."""
-
-    starts: np.ndarray
-    lows: np.ndarray
-    highs: np.ndarray
-
-
-def channel_runs(mask: np.ndarray) -> Runs:
-    """The runs of neighbouring channels in a mask (units, channels), which a loop can be vectorised over."""
-    units, edges = np.nonzero(np.diff(np.pad(mask, ((0, 0), (1, 1))), axis=1))
-    return Runs(np.searchsorted(units[::2], np.arange(len(mask) + 1)), edges[::2].copy(), edges[1::2].copy())
-
-
-@numba.njit(cache=True, nogil=True)
-def _subtract(
-    traces: np.ndarray, starts: np.ndarray, units: np.ndarray, amplitudes: np.ndarray, waveforms: np.ndarray, runs: Runs
-) -> None:
-    for spike in range(len(starts)):
-        start, waveform, amplitude = starts[spike], waveforms[units[spike]], amplitudes[spike]
-        for run in range(runs.starts[units[spike]], runs.starts[units[spike] + 1]):
-            for sample in range(max(0, -start), min(len(waveform), len(traces) - start)):
-                for channel in range(np.uint64(runs.lows[run]), np.uint64(runs.highs[run])):
-                    traces[start + sample, channel] -= amplitude * waveform[sample, channel]
-
-
-def subtract_spikes(traces: np.ndarray, spikes: Spikes, waveforms: np.ndarray, window: Window) -> None:
-    """Subtract every spike, in place."""
-    reached = ndimage.maximum_filter1d(waveforms.any(axis=1), _LONGEST_GAP, axis=1)
-    _subtract(traces, spikes.frames - window.before, spikes.units, spikes.amplitudes, waveforms, channel_runs(reached))
-
-
-def without_spikes(traces: np.ndarray, spikes: Spikes, waveforms: np.ndarray, window: Window) -> np.ndarray:
-    """A copy of ``traces`` with every spike subtracted."""
-    residual = traces.copy()
-    subtract_spikes(residual, spikes, waveforms, window)
-    return residual
-
-
 def peak_positions(waveforms: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sample and channel at which each waveform stands furthest out of the noise, either way."""
-    sizes = np.abs(waveforms) / np.where(levels > 0, levels, np.inf)
-    return np.divmod(sizes.reshape(len(sizes), sizes.shape[1] * sizes.shape[2]).argmax(axis=1), sizes.shape[2])
+    scales = np.where(levels > 0, levels, np.inf)
+    peaks = np.array([(np.abs(waveform) / scales).argmax() for waveform in waveforms], np.int64)
+    return np.divmod(peaks, waveforms.shape[2])
 
 
 def recut(waveforms: np.ndarray, centres: np.ndarray, window: Window) -> np.ndarray:

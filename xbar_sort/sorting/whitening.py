@@ -39,17 +39,22 @@ class NoiseModel:
         usual = np.flatnonzero((power > 0) & (power <= _LOUD * np.median(power[power > 0]))) if power.any() else [0]
         taper = signal.get_window("hann", size)
         taper = (taper / np.sqrt(len(usual) * np.square(taper).sum())).astype(np.float32)[:, None]
-        spectra = np.empty((size // 2 + 1, len(usual), residual.shape[1]), np.complex64)
+        num_channels = residual.shape[1]
+        parts = np.empty((size // 2 + 1, 2, len(usual), num_channels), np.float32)
+        spectrum = np.empty((len(parts), num_channels, num_channels), np.complex64)
 
         def transform(first: int) -> None:
             some = slice(first, first + _FRAMES_AT_ONCE)
-            spectra[:, some] = fft.rfft(frames[usual[some]] * taper, axis=1).transpose(1, 0, 2)
+            spectra = fft.rfft(frames[usual[some]] * taper, axis=1).transpose(1, 0, 2)
+            parts[:, 0, some], parts[:, 1, some] = spectra.real, spectra.imag
+
+        def multiply(frequency: int) -> None:
+            """In real products, whose symmetries halve the work."""
+            both, crossed = parts[frequency].reshape(-1, num_channels), parts[frequency, 1].T @ parts[frequency, 0]
+            spectrum[frequency].real, spectrum[frequency].imag = both.T @ both, crossed - crossed.T
 
         list(ordered_map(transform, range(0, len(usual), _FRAMES_AT_ONCE)))
-        spectrum = np.empty((len(spectra), residual.shape[1], residual.shape[1]), np.complex64)
-        list(
-            ordered_map(lambda at: np.matmul(spectra[at].T, spectra[at].conj(), out=spectrum[at]), range(len(spectra)))
-        )
+        list(ordered_map(multiply, range(len(parts))))
         return cls(spectrum)
 
     @classmethod
