@@ -106,10 +106,7 @@ def _signals(drives: np.ndarray, inputs: Inputs) -> np.ndarray:
 def _correlation(drives: np.ndarray, inputs: Inputs) -> np.ndarray:
     """S scaled to a diagonal of 1. A row that is silent in ``drives`` is taken as unrelated to the others."""
     rows = np.ascontiguousarray(_signals(drives, inputs).T)
-    if inputs.encoding == "pulse-width" and len(drives):
-        moments = _pulse_overlaps(rows)
-    else:
-        moments = rows @ rows.T
+    moments = _pulse_overlaps(rows) if inputs.encoding == "pulse-width" else rows @ rows.T
     sizes = np.sqrt(np.where(moments.diagonal() > 0, moments.diagonal(), 1))
     moments /= np.outer(sizes, sizes)
     np.fill_diagonal(moments, 1)

@@ -6,13 +6,12 @@ import numpy as np
 from sklearn.preprocessing import normalize
 
 from xbar_sort.sorting.bench import Bench
+from xbar_sort.sorting.correcting import GivenTemplates
 from xbar_sort.sorting.denoising import denoise
 from xbar_sort.sorting.events import cluster_events, detect_events
-from xbar_sort.sorting.footprints import footprints_of_waveforms
 from xbar_sort.sorting.library import Library, first_guess, match_in_software, measure_noise, settle
 from xbar_sort.sorting.merging import UNRESOLVED, separations
 from xbar_sort.sorting.subtraction import without_spikes
-from xbar_sort.sorting.unmixing import unmixed_waveforms
 from xbar_sort.sorting.waveforms import Spikes
 
 _REFINEMENTS = 2
@@ -21,10 +20,6 @@ _NOTABLE_SHARE = 0.05
 # A copy of a unit has at least this cosine with it, by their sizes on each channel.
 _COPY_LIKENESS = 0.5
 _COINCIDENCE_MS = 1.0
-# Bare templates do not say how many spikes they are the mean of. Unless their noise tells, it is at least so many.
-_ASSUMED_SPIKES = 100
-# A template is corrected only by at least so many spikes.
-_MIN_SPIKES = 20
 
 
 def library_from_labels(bench: Bench, means: np.ndarray, spikes: Spikes) -> Library:
@@ -47,55 +42,25 @@ def library_from_templates(bench: Bench, templates: np.ndarray) -> Library:
 
     At first the templates also claim spikes of other cells. Those that leave an event behind are put back, to
     be clustered with the rest of the background. The second time, that background competes for them.
-    A template that is seen to be noisy is averaged with the spikes found for it, each by its worth.
     """
     calibration, traces, count = bench.calibration, bench.calibration.traces, len(templates)
-    footprints, given = footprints_of_waveforms(bench, templates), templates.any(axis=2, keepdims=True)
-    library, worth = first_guess(bench, templates), _worth_in_spikes(bench, templates, footprints)
-    originals, noisy = templates * footprints[:, None], np.isfinite(worth)
-    # The first guess of the noise still holds some of the spikes.
-    excess = np.median(
-        library.noise.variances[calibration.levels > 0] / calibration.levels[calibration.levels > 0] ** 2
-    )
-    templates = originals.copy()
-    templates[noisy] = denoise(originals[noisy], excess * worth[noisy], library.noise) * given[noisy]
-    library = replace(library, waveforms=templates)
+    given, library = GivenTemplates.of(bench, templates), first_guess(bench, templates)
+    library = replace(library, waveforms=given.for_first_search(library.noise))
     for refinement in range(_REFINEMENTS):
         found = match_in_software(bench, library)
         spikes, residual = found[found.units < count], without_spikes(traces, found, library.waveforms, bench.window)
-        counts = spikes.counts(count)
         if not refinement:
-            many = spikes[counts[spikes.units] >= _MIN_SPIKES]
-            left = unmixed_waveforms(residual, many, bench.window, footprints, iterations=0)
-            # What spikes show where their template was cut off would otherwise pass for background units.
-            change = denoise(left * ~given, counts, library.noise) * ~given
-            for unit in np.flatnonzero(noisy):
-                share = counts[unit] * (counts[unit] >= _MIN_SPIKES) / (counts[unit] + worth[unit])
-                change[unit] += given[unit] * (share * left[unit] + (1 - share) * (originals[unit] - templates[unit]))
+            change = given.corrections(library.waveforms, residual, spikes, library.noise)
             without_spikes(residual, spikes, change, bench.window, in_place=True)
-            templates = templates + change
+            templates = library.waveforms + change
         noise = measure_noise(bench, residual)
-        waveforms = denoise(templates, np.where(noisy, counts + worth, np.maximum(counts, _ASSUMED_SPIKES)), noise)
+        waveforms = denoise(templates, given.spikes_averaged(spikes), noise)
         others = without_spikes(traces, spikes[_fit_well(bench, residual, spikes, templates)], waveforms, bench.window)
         clusters = cluster_events(others, *detect_events(others, calibration), calibration)
         library = _with_background(bench, Library(waveforms, count, residual, noise), others, clusters)
         if len(library.waveforms) == count or len(clusters) < _NOTABLE_SHARE * len(spikes):
             break
     return library
-
-
-def _worth_in_spikes(bench: Bench, templates: np.ndarray, footprints: np.ndarray) -> np.ndarray:
-    """How many spikes, with none colliding, would give a mean as noisy as each template is beyond its footprint.
-
-    It is infinite where that cannot be told. On a wide, busy probe a plain mean is worth a fraction of its spikes.
-    """
-    levels, worth = bench.calibration.levels, np.full(len(templates), np.inf)
-    for unit, far in enumerate(~footprints & (levels > 0)):
-        if far.any():
-            powers = np.einsum("tc,tc->c", templates[unit], templates[unit])[far] / levels[far] ** 2
-            if power := np.median(powers):
-                worth[unit] = np.count_nonzero(templates[unit].any(axis=1)) / power
-    return worth
 
 
 def _fit_well(bench: Bench, residual: np.ndarray, spikes: Spikes, templates: np.ndarray) -> np.ndarray:

@@ -18,18 +18,25 @@ _TIME_COMPONENTS = 5
 _COMPONENTS = 4
 _MAX_GROUP_SIZE = 2000
 _NOISE_SNIPPETS = 1000
+_PART = 1 << 15
 
 
 @numba.njit(cache=True, nogil=True)
 def local_peaks(traces: np.ndarray, weights: np.ndarray, neighbours: np.ndarray, radius: int) -> np.ndarray:
-    found = [(0, 0)][:0]
+    found, lists, counts = [(0, 0)][:0], np.empty(neighbours.shape, np.int64), np.zeros(len(neighbours), np.int64)
+    for channel in range(len(neighbours)):
+        for other in range(neighbours.shape[1]):
+            lists[channel, counts[channel]] = other
+            counts[channel] += neighbours[channel, other]
     for frame in range(radius, len(traces) - radius):
         above = 0
         for channel in range(traces.shape[1]):
             above += abs(traces[frame, channel]) * weights[channel] > _THRESHOLD
         for channel in range(traces.shape[1] if above else 0):
             size = abs(traces[frame, channel]) * weights[channel]
-            if size > _THRESHOLD and _is_largest(traces, weights, neighbours[channel], frame, channel, radius):
+            if size > _THRESHOLD and _is_largest(
+                traces, weights, lists[channel, : counts[channel]], frame, channel, radius
+            ):
                 found.append((frame, channel))
     peaks = np.empty((len(found), 2), np.int64)
     for index, (frame, channel) in enumerate(found):
@@ -43,19 +50,25 @@ def _is_largest(
 ) -> bool:
     size = abs(traces[frame, channel]) * weights[channel]
     for distance in range(radius + 1):
-        for other in range(len(near)):
-            if near[other]:
-                earlier, later = abs(traces[frame - distance, other]), abs(traces[frame + distance, other])
-                loses_tie = distance > 0 or other < channel
-                if later * weights[other] > size or (loses_tie and earlier * weights[other] >= size):
-                    return False
+        for other in near:
+            earlier, later = abs(traces[frame - distance, other]), abs(traces[frame + distance, other])
+            loses_tie = distance > 0 or other < channel
+            if later * weights[other] > size or (loses_tie and earlier * weights[other] >= size):
+                return False
     return True
 
 
 def detect_events(traces: np.ndarray, calibration: Calibration) -> tuple[np.ndarray, np.ndarray]:
     """Frames and channels of the peaks that stand out of the noise and above all others nearby."""
     weights = (1 / np.where(calibration.levels > 0, calibration.levels, np.inf)).astype(np.float32)
-    peaks = local_peaks(traces, weights, calibration.neighbours, calibration.samples(_EXCLUSION_MS))
+    neighbours, radius = calibration.neighbours, calibration.samples(_EXCLUSION_MS)
+
+    def part(first: int) -> np.ndarray:
+        return local_peaks(traces[first : first + _PART + 2 * radius], weights, neighbours, radius) + np.array(
+            [first, 0]
+        )
+
+    peaks = np.concatenate(list(ordered_map(part, range(0, max(len(traces), 1), _PART))))
     return peaks[:, 0], peaks[:, 1]
 
 

@@ -72,7 +72,8 @@ def score_deviations(scorer: Scorer, quiet: np.ndarray) -> np.ndarray:
     too, the chip made it, and the deviation is that of Gaussian noise with such a tail.
     """
     deviations, tails = _core_and_tail(scorer.scores([quiet]))
-    if not (tails > _HEAVY * deviations).any():
+    chip = scorer.bank.program.chip
+    if not (chip.adc.bits or chip.inputs.bits) or not (tails > _HEAVY * deviations).any():
         return deviations
     spectra = fft.rfft(quiet, axis=0)
     spectra *= np.exp(2j * np.pi * np.random.default_rng(0).random((len(spectra), 1))).astype(np.complex64)

@@ -7,6 +7,7 @@ import numpy as np
 from xbar_sort.errors import InputError
 from xbar_sort.sorting.calibration import Calibration
 from xbar_sort.sorting.events import detect_events
+from xbar_sort.sorting.threads import ordered_map
 from xbar_sort.sorting.waveforms import peak_positions, recut
 
 _SURVEY_S, _MOST_EVENTS = 10.0, 2000
@@ -98,8 +99,8 @@ def _find_matches(waveforms: np.ndarray, calibration: Calibration) -> _Matches:
     some = some[:: max(1, len(some) // _MOST_EVENTS)]
     frames, channels = frames[some], channels[some]
     lags = np.arange(window.length) - window.before + np.arange(-1, 2)[:, None]
-    parts = [(np.empty(0, np.int64), np.empty(0), np.empty(0))]
-    for waveform in recut(waveforms, peak_positions(waveforms, calibration.levels)[0], window):
+
+    def match(waveform: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         heights = np.abs(waveform).max(axis=0) / levels
         near = np.argsort(-heights, kind="stable")[:_MOST_CHANNELS]
         events = np.flatnonzero(heights[channels] > heights.max() / 2)
@@ -107,5 +108,8 @@ def _find_matches(waveforms: np.ndarray, calibration: Calibration) -> _Matches:
         snippets = traces[(frames[events, None, None] + lags)[..., None], near] / levels[near]
         products, energy = np.einsum("elsc,sc->el", snippets, shape).max(axis=1), np.square(shape).sum()
         alike = products > _MIN_COSINE * np.sqrt(energy * np.square(snippets[:, 1]).sum(axis=(1, 2)))
-        parts.append((events[alike], products[alike] / (energy or 1), np.full(alike.sum(), energy)))
+        return events[alike], products[alike] / (energy or 1), np.full(alike.sum(), energy)
+
+    found = ordered_map(match, recut(waveforms, peak_positions(waveforms, calibration.levels)[0], window))
+    parts = [(np.empty(0, np.int64), np.empty(0), np.empty(0)), *found]
     return _Matches(*map(np.concatenate, zip(*parts, strict=True)))

@@ -118,8 +118,13 @@ def bad_frames(matcher: Matcher, scene: Scene) -> tuple[np.ndarray, np.ndarray]:
     if scene.blanked is not None:
         blanked = np.count_nonzero(scene.blanked[scene.lead : scene.lead + count], axis=0)
     size, start = samples_in(PIECE_MS, matcher.scorer.bank.rate), matcher.decision.margin + matcher.context[0]
-    lows, highs = extremes(scene.span.samples[start : start + count], size)
-    return blanked, size * np.count_nonzero(highs - lows < FLAT_SHARE * matcher.levels, axis=0)
+    samples, limits = scene.span.samples[start : start + count], FLAT_SHARE * matcher.levels
+    pieces = samples[: count // size * size].reshape(-1, size, len(limits))
+    # A few samples of each piece nearly always show that none is flat.
+    if not (np.ptp(pieces[:, :: max(1, size // 6)], axis=1) < limits).any():
+        return blanked, np.zeros_like(blanked)
+    lows, highs = extremes(samples, size)
+    return blanked, size * np.count_nonzero(highs - lows < limits, axis=0)
 
 
 def _duty_and_pulses(drive: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor]:

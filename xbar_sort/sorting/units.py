@@ -88,10 +88,11 @@ def units_from_shapes(
         waveforms = waveforms * front_end.gains
     elif recording.get_channel_offsets() is not None:
         offsets = offsets + recording.get_channel_offsets()
-    if shapes.has_scale:
+    notable = np.abs(offsets) > calibration.levels / 2
+    if shapes.has_scale and notable.any():
         # A mean of raw snippets holds the recording's offset; a template from centred data does not.
         baselines = np.median(waveforms, axis=1, keepdims=True)
-        has_offset = (np.abs(baselines - offsets) < np.abs(offsets) / 2) & (np.abs(offsets) > calibration.levels / 2)
+        has_offset = (np.abs(baselines - offsets) < np.abs(offsets) / 2) & notable
         waveforms = waveforms - has_offset * offsets.astype(np.float32)
     sections = None if shapes.band_passed else front_end.sections
     waveforms = pass_templates(waveforms, sections, bench.window.length) * (calibration.levels > 0)

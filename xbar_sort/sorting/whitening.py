@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import numba
 import numpy as np
 from scipy import fft, signal
 
 from xbar_sort.sorting.threads import ordered_map
+from xbar_sort.sorting.toeplitz import solve_filters
 
 SHRINKAGE = 0.05
 _MAX_VALUES = 1 << 25
@@ -15,9 +15,6 @@ _MAX_FRAMES = 2048
 _FRAMES_AT_ONCE = 16
 # A frame with this many times the usual power is an artefact, not noise.
 _LOUD = 5.0
-_MAX_ITERATIONS = 16
-# The solve stops when a step adds less than this share to the filter's squared signal-to-noise ratio.
-_TOLERANCE = 2e-4
 
 
 @dataclass(frozen=True)
@@ -84,58 +81,14 @@ class NoiseModel:
 
         def solve(group: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             units, channels = np.flatnonzero(groups == group), np.flatnonzero(patterns[group])
-            spectrum = _submatrices(self.spectrum, channels, ridge)
-            targets, mask = (part[units].take(channels, 2).transpose(1, 2, 0) for part in (waveforms, supports))
-            return units, channels, _conjugate_gradients(spectrum, targets * mask, mask).transpose(2, 0, 1)
+            targets, masks = (np.array([part[unit][:, channels] for unit in units]) for part in (waveforms, supports))
+            return units, channels, solve_filters(self.spectrum, channels, ridge, targets, masks)
 
-        filters = np.zeros_like(waveforms)
+        filters = np.zeros(waveforms.shape, waveforms.dtype)
         for units, channels, solved in ordered_map(solve, np.flatnonzero(patterns.any(axis=1)).tolist()):
-            filters[np.ix_(units, np.arange(filters.shape[1]), channels)] = solved
+            filters[units[:, None], :, channels] = solved.transpose(0, 2, 1)
         return filters
 
 
 def _frame_size(num_taps: int) -> int:
     return 1 << (2 * num_taps).bit_length()
-
-
-@numba.njit(cache=True, nogil=True)
-def _submatrices(spectrum: np.ndarray, channels: np.ndarray, ridge: float) -> np.ndarray:
-    part = np.empty((len(spectrum), len(channels), len(channels)), np.complex64)
-    for frequency in range(len(spectrum)):
-        for row in range(len(channels)):
-            source, target = spectrum[frequency, channels[row]], part[frequency, row]
-            for column in range(len(channels)):
-                target[column] = source[channels[column]]
-            target[row] += ridge
-    return part
-
-
-def _conjugate_gradients(spectrum: np.ndarray, targets: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Solve the block-Toeplitz system for (taps, channels, units).
-
-    The preconditioner takes the principal axes of the noise in space as independent, each with its own spectrum.
-    """
-    size, real = 2 * (len(spectrum) - 1), np.ascontiguousarray(spectrum.real)
-    axes = np.linalg.eigh(real.sum(axis=0))[1]
-    powers = np.einsum("fck,ck->fk", (real.reshape(-1, len(axes)) @ axes).reshape(real.shape), axes)[:, :, None]
-
-    def in_time(spectra: np.ndarray) -> np.ndarray:
-        return fft.irfft(spectra, size, axis=0)[: len(targets)]
-
-    def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-        return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
-
-    solution, residual = np.zeros_like(targets), targets.copy()
-    direction, (progress, gained) = np.zeros_like(targets), np.zeros((2, targets.shape[2]), targets.dtype)
-    for _ in range(_MAX_ITERATIONS):
-        guess = axes @ in_time(fft.rfft(axes.T @ residual, size, axis=0) / powers) * mask
-        progress, previous = (residual * guess).sum(axis=(0, 1)), progress
-        direction = guess + ratio(progress, previous) * direction
-        change = in_time(spectrum @ fft.rfft(direction, size, axis=0)) * mask
-        step = ratio(progress, (direction * change).sum(axis=(0, 1)))
-        solution += step * direction
-        residual -= step * change
-        gained = gained + step * progress
-        if (step * progress <= _TOLERANCE * gained).all():
-            break
-    return solution
