@@ -6,10 +6,10 @@ import numpy as np
 from sklearn.preprocessing import normalize
 
 from xbar_sort.sorting.bench import Bench
-from xbar_sort.sorting.correcting import GivenTemplates
+from xbar_sort.sorting.correcting import corrected_templates
 from xbar_sort.sorting.denoising import denoise
 from xbar_sort.sorting.events import cluster_events, detect_events
-from xbar_sort.sorting.library import Library, first_guess, match_in_software, measure_noise, settle
+from xbar_sort.sorting.library import Library, match_in_software, measure_noise, settle
 from xbar_sort.sorting.merging import UNRESOLVED, separations
 from xbar_sort.sorting.subtraction import without_spikes
 from xbar_sort.sorting.waveforms import Spikes
@@ -44,22 +44,21 @@ def library_from_templates(bench: Bench, templates: np.ndarray) -> Library:
     be clustered with the rest of the background. The second time, that background competes for them.
     """
     calibration, traces, count = bench.calibration, bench.calibration.traces, len(templates)
-    given, library = GivenTemplates.of(bench, templates), first_guess(bench, templates)
-    library = replace(library, waveforms=given.for_first_search(library.noise))
-    for refinement in range(_REFINEMENTS):
-        found = match_in_software(bench, library)
-        spikes, residual = found[found.units < count], without_spikes(traces, found, library.waveforms, bench.window)
-        if not refinement:
-            change = given.corrections(library.waveforms, residual, spikes, library.noise)
-            without_spikes(residual, spikes, change, bench.window, in_place=True)
-            templates = library.waveforms + change
-        noise = measure_noise(bench, residual)
-        waveforms = denoise(templates, given.spikes_averaged(spikes), noise)
-        others = without_spikes(traces, spikes[_fit_well(bench, residual, spikes, templates)], waveforms, bench.window)
+    templates, worth, spikes, residual = corrected_templates(bench, templates)
+    subtracted = templates
+    for refinement in range(1, _REFINEMENTS + 1):
+        noise, named = measure_noise(bench, residual), spikes[spikes.units < count]
+        waveforms = denoise(templates, np.maximum(named.counts(count), worth), noise)
+        # The residual lends its memory for a while.
+        fitting = named[_fit_well(bench, residual, named, templates)]
+        others = without_spikes(traces, fitting, waveforms, bench.window, out=residual)
         clusters = cluster_events(others, *detect_events(others, calibration), calibration)
         library = _with_background(bench, Library(waveforms, count, residual, noise), others, clusters)
-        if len(library.waveforms) == count or len(clusters) < _NOTABLE_SHARE * len(spikes):
+        without_spikes(traces, spikes, subtracted, bench.window, out=residual)
+        if refinement == _REFINEMENTS or len(library.waveforms) == count or len(clusters) < _NOTABLE_SHARE * len(named):
             break
+        spikes, subtracted = match_in_software(bench, library), library.waveforms
+        without_spikes(traces, spikes, subtracted, bench.window, out=residual)
     return library
 
 

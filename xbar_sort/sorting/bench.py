@@ -32,7 +32,12 @@ class Bench:
     def in_software(self) -> "Bench":
         """The same with no hardware effects, for finding calibration spikes off the chip."""
         mapping = self.chip.mapping.model_dump(include={"window_ms", "max_channels"})
-        return replace(self, chip=Chip.model_validate({"mapping": mapping, "core": {"rows": 1024, "columns": 4096}}))
+        return replace(self, chip=Chip.model_validate({"mapping": mapping, "core": {"rows": 1024, "columns": 256}}))
+
+    def with_channels(self, most: int) -> "Bench":
+        """The same with no more than so many channels in a filter."""
+        mapping = self.chip.mapping.model_copy(update={"max_channels": min(most, self.chip.mapping.max_channels)})
+        return replace(self, chip=self.chip.model_copy(update={"mapping": mapping}))
 
     def whitened_filters(self, waveforms: np.ndarray, noise: NoiseModel) -> np.ndarray:
         return whitened_filters(waveforms, noise, self.calibration.distances, self.chip, self.calibration.rate)

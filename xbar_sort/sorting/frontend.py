@@ -91,7 +91,8 @@ class FrontEnd:
         rate, pieces = recording.sampling_frequency, _survey(recording, num_samples)
         live = (pieces[:, 1:] != pieces[:, :-1]).mean(axis=1) > _LIVE_SHARE
         live |= ~live.any(axis=0)
-        medians = np.median(pieces[:, :: max(1, pieces.shape[1] // _MEDIAN_SAMPLES)], axis=1).astype(np.float64)
+        some = np.sort(pieces[:, :: max(1, pieces.shape[1] // _MEDIAN_SAMPLES)], axis=1)
+        medians = np.median(some[:, [(some.shape[1] - 1) // 2, some.shape[1] // 2]], axis=1).astype(np.float64)
         offsets = np.nanmedian(np.where(live, medians, np.nan), axis=0)
         gains = recording.get_channel_gains()
         gains = np.ones(len(offsets), np.float32) if gains is None else gains.astype(np.float32)

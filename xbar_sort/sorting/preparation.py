@@ -124,9 +124,10 @@ def survey(
 
     residual = calibration.traces
     if present.any() and settings.rule == "pursuit":
+        waveforms = units.waveforms if present.all() else units.waveforms[present]
         if labels is not None:
-            library = library_from_labels(bench, units.waveforms[present], labels.of_units(present))
-        library = library or library_from_templates(bench, units.waveforms[present])
+            library = library_from_labels(bench, waveforms, labels.of_units(present))
+        library = library or library_from_templates(bench, waveforms)
         residual = library.residual
     if given.spikes is not None:
         own = OwnSorting(units.ids, given.spikes, same_units=True)

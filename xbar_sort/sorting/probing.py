@@ -8,10 +8,12 @@ from scipy.stats import norm
 
 from xbar_sort.sorting.bank import Bank
 from xbar_sort.sorting.scores import Scorer
+from xbar_sort.sorting.threads import ordered_map
 from xbar_sort.sorting.waveforms import noise_levels
 
 _PROBE_SAMPLES = 24_000
 _MAX_REPEATS = 8
+_FILTERS_AT_ONCE = 16
 # A tail is this share of the scores. It is heavy if it stands for this many times the deviation that their median does.
 _TAIL_SHARE, _HEAVY = 0.003, 1.3
 
@@ -82,5 +84,9 @@ def score_deviations(scorer: Scorer, quiet: np.ndarray) -> np.ndarray:
 
 
 def _core_and_tail(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    tails = np.quantile(np.sort(np.abs(scores)), 1 - _TAIL_SHARE, axis=1) / norm.isf(_TAIL_SHARE / 2)
-    return noise_levels(scores.T), tails.astype(np.float32)
+    def measure(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return noise_levels(some.T), np.quantile(np.sort(np.abs(some)), 1 - _TAIL_SHARE, axis=1)
+
+    parts = ordered_map(measure, np.array_split(scores, -(-len(scores) // _FILTERS_AT_ONCE)))
+    cores, tails = map(np.concatenate, zip(*parts, strict=True))
+    return cores, (tails / norm.isf(_TAIL_SHARE / 2)).astype(np.float32)

@@ -36,15 +36,15 @@ class _Tiles(NamedTuple):
 
 
 def without_spikes(
-    traces: np.ndarray, spikes: Spikes, waveforms: np.ndarray, window: Window, in_place: bool = False
+    traces: np.ndarray, spikes: Spikes, waveforms: np.ndarray, window: Window, out: np.ndarray | None = None
 ) -> np.ndarray:
-    """Traces (samples, channels) with every spike subtracted."""
-    residual, tiles = traces if in_place else np.empty(traces.shape, np.float32), _Tiles.of(waveforms)
+    """Traces (samples, channels) with every spike subtracted. They are put into ``out``, which may be ``traces``."""
+    residual, tiles = np.empty(traces.shape, np.float32) if out is None else out, _Tiles.of(waveforms)
     spikes, size = spikes[np.argsort(spikes.frames, kind="stable")], max(1, _PART_VALUES // traces.shape[1])
 
     def work(first: int) -> None:
         part = residual[first : first + size]
-        if not in_place:
+        if out is not traces:
             part[:] = traces[first : first + size]
         some = slice(*np.searchsorted(spikes.frames, [first - window.after, first + size + window.before]))
         _subtract(part, spikes.frames[some] - window.before - first, spikes.units[some], spikes.amplitudes[some], tiles)

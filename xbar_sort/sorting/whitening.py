@@ -37,8 +37,10 @@ class NoiseModel:
         taper = signal.get_window("hann", size)
         taper = (taper / np.sqrt(len(usual) * np.square(taper).sum())).astype(np.float32)[:, None]
         num_channels = residual.shape[1]
-        parts = np.empty((size // 2 + 1, 2, len(usual), num_channels), np.float32)
-        spectrum = np.empty((len(parts), num_channels, num_channels), np.complex64)
+        # Each frequency's result takes the place of its frames.
+        room = np.empty((size // 2 + 1, 2 * max(len(usual), num_channels), num_channels), np.float32)
+        parts = room[:, : 2 * len(usual)].reshape(len(room), 2, -1, num_channels)
+        spectrum = room[:, : 2 * num_channels].reshape(len(room), num_channels, -1).view(np.complex64)
 
         def transform(first: int) -> None:
             some = slice(first, first + _FRAMES_AT_ONCE)
@@ -52,7 +54,7 @@ class NoiseModel:
 
         list(ordered_map(transform, range(0, len(usual), _FRAMES_AT_ONCE)))
         list(ordered_map(multiply, range(len(parts))))
-        return cls(spectrum)
+        return cls(np.ascontiguousarray(spectrum))
 
     @classmethod
     def white(cls, variance: float, num_channels: int, num_taps: int) -> "NoiseModel":
