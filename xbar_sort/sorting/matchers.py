@@ -84,7 +84,8 @@ def _pursuit_tables(scorer: Scorer, playlist: Playlist, quiet: np.ndarray) -> Pu
     responses, (sources, filters) = playlist.responses(scorer, quiet), np.nonzero(playlist.reached)
     lead = Window.of_waveforms(bank.program.chip, bank.rate).before + bank.window.after
     gains = responses[sources == filters, lead]
-    deviations = np.maximum(score_deviations(scorer, quiet), 1e-6 * np.abs(gains))
+    rounds = bool(bank.program.chip.adc.bits or bank.program.chip.inputs.bits)
+    deviations = np.maximum(score_deviations(scorer, quiet, rounds), 1e-6 * np.abs(gains))
     # A filter that the chip has lost altogether never fires.
     alive = gains > 0
     gains = np.where(alive, gains, 1).astype(np.float32)

@@ -66,16 +66,15 @@ class Playlist:
         return difference.mean(axis=1)[filters, self.turns[waveforms]] / 2
 
 
-def score_deviations(scorer: Scorer, quiet: np.ndarray) -> np.ndarray:
-    """The deviation of each filter's scores on typical noise.
+def score_deviations(scorer: Scorer, quiet: np.ndarray, rounds: bool = True) -> np.ndarray:
+    """The deviation of each filter's scores on typical noise, on a chip that ``rounds`` in a converter or not.
 
     A median ignores the spikes left in that noise. It also misses the rare steps of a coarse ADC, which would then
     pass for spikes. Those are told by noise of the same spectrum with no spikes: if its scores have a heavy tail
     too, the chip made it, and the deviation is that of Gaussian noise with such a tail.
     """
     deviations, tails = _core_and_tail(scorer.scores([quiet]))
-    chip = scorer.bank.program.chip
-    if not (chip.adc.bits or chip.inputs.bits) or not (tails > _HEAVY * deviations).any():
+    if not rounds or not (tails > _HEAVY * deviations).any():
         return deviations
     spectra = fft.rfft(quiet, axis=0)
     spectra *= np.exp(2j * np.pi * np.random.default_rng(0).random((len(spectra), 1))).astype(np.complex64)

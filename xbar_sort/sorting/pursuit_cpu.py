@@ -78,6 +78,11 @@ def _gain(peak: np.float32, floor: np.float32, energy: float) -> np.float32:
 
 
 @numba.njit(cache=True, nogil=True)
+def _write(spikes: np.ndarray, index: int, frame: float, unit: float, amplitude: float, reading: float) -> None:
+    spikes[index, 0], spikes[index, 1], spikes[index, 2], spikes[index, 3] = frame, unit, amplitude, reading
+
+
+@numba.njit(cache=True, nogil=True)
 def _highest(values: np.ndarray, start: int, bars: np.ndarray, bar: int, count: int) -> np.float32:
     """Of ``count`` values, a multiple of two vectors."""
     even = odd = spread(-np.inf)
@@ -141,7 +146,7 @@ def _extend(
         best = _position(gains, 0, bars, len(peaks) * width, len(gains), most)
         frame = _position(readings, best * width, bars, bar_rows[best], width, peaks[best])
         amplitude = _fit(peaks[best], energies[best])[0]
-        spikes[count, 0], spikes[count, 1], spikes[count, 2], spikes[count, 3] = frame, best, amplitude, peaks[best]
+        _write(spikes, count, frame, best, amplitude, peaks[best])
         _subtract(window, frame, best, np.float32(amplitude), tables, layout)
         _block(window, placed, frame, best, 1, tables.refractory)
         count += 1
@@ -203,12 +208,7 @@ def _revise(
             size, changed, dropped[index] = np.float32(0), True, new_unit < 0
         if new_unit >= 0:
             fitted = _fit(reading, tables.energies[new_unit])[0]
-            spikes[index, 0], spikes[index, 1], spikes[index, 2], spikes[index, 3] = (
-                new_frame,
-                new_unit,
-                fitted,
-                reading,
-            )
+            _write(spikes, index, new_frame, new_unit, fitted, reading)
             _subtract(window, new_frame, new_unit, np.float32(fitted) - size, tables, layout)
             _block(window, placed, new_frame, new_unit, 1, tables.refractory)
             changed |= abs(fitted - amplitude) > SETTLED
@@ -262,17 +262,17 @@ def pursue(scores: np.ndarray, tables: PursuitTables, layout: Layout) -> tuple[n
         readings, bars, bar_rows, peaks, np.zeros(slots, np.float32), np.zeros(slots, np.uint8), width, length
     )
     spikes, kept = np.empty((tables.capacity, 4)), np.empty((tables.capacity * num_steps, 4))
-    placed, num_kept = np.zeros(scores.shape, np.int16), 0
+    placed, num_kept = np.zeros(scores.shape, np.int16), np.int64(0)
     for start in range(0, num_steps * tables.step, tables.step):
         _open(window, scores, start, tables.gains)
-        here, count, changed = placed[:, start : start + length], 0, True
+        here, count, changed = placed[:, start : start + length], np.int64(0), True
         for revision in range(REVISIONS + 1):
             if changed:
                 count = _extend(window, here, spikes, count, tables, layout)
             if changed and revision < REVISIONS:
                 count, changed = _revise(window, here, spikes[:count], view, tables, layout)
-        for spike in spikes[:count]:
-            if tables.margin - BORDER <= spike[0] < tables.margin + tables.step + BORDER:
-                kept[num_kept], kept[num_kept, 0] = spike, start + spike[0]
+        for index in range(count):
+            if tables.margin - BORDER <= spikes[index, 0] < tables.margin + tables.step + BORDER:
+                _write(kept, num_kept, start + spikes[index, 0], spikes[index, 1], spikes[index, 2], spikes[index, 3])
                 num_kept += 1
     return kept[:num_kept].copy(), placed
