@@ -62,10 +62,13 @@ def test_the_stand_in_refuses_what_cuda_refuses():
     assert gpu.bytes == 4000 < gpu.peak_bytes
 
 
-@pytest.mark.parametrize(("rate_hz", "capacity"), [(0, None), (30, None), (300, None), (300, 3)])
-def test_the_batched_pursuit_makes_the_choices_of_the_compiled_one(matcher, rate_hz, capacity):
+@pytest.mark.parametrize(
+    ("rate_hz", "capacity", "scale"), [(0, None, 1), (30, None, 1), (300, None, 1), (300, 3, 1), (300, None, 0.99)]
+)
+def test_the_batched_pursuit_makes_the_choices_of_the_compiled_one(matcher, rate_hz, capacity, scale):
+    """A table that is scaled no longer fits in bytes."""
     tables, scores = matcher.decision.tables, crowded_scores(matcher, rate_hz, 150)
-    tables = tables._replace(capacity=capacity or tables.capacity)
+    tables = tables._replace(capacity=capacity or tables.capacity, overlaps=scale * tables.overlaps)
     expected = Pursuit(tables, torch.device("cpu")).decide(scores, None)
     with pretend_gpu():
         found = Pursuit(tables, CUDA).decide(scores.to(CUDA), None)

@@ -1,6 +1,7 @@
 """A vector of floats for numba, whose own vectoriser does not reach the loops of a transform, nor use 512 bits.
 
-LLVM lowers it to whatever the processor has. Arrays are C-ordered float32 with flat indices, which are not checked.
+LLVM lowers it to whatever the processor has. Arrays are C-ordered float32 with flat indices, which only
+NUMBA_BOUNDSCHECK checks. numba's cache does not notice a change here in the kernels that use it.
 """
 
 import operator
@@ -55,8 +56,13 @@ def is_floats(*arrays: Any) -> bool:
     return all(isinstance(a, types.Array) and (a.dtype, a.layout) == (types.float32, "C") for a in arrays)
 
 
-def address_of(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+def address_of(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int = LANES) -> Any:
+    """Of ``count`` elements from ``index`` on."""
+    array = context.make_array(kind)(context, builder, array)
+    if context.enable_boundscheck:
+        for end in (index, builder.add(index, index.type(count - 1))):
+            cgutils.do_boundscheck(context, builder, end, array.nitems)
+    return builder.gep(array.data, [index])
 
 
 def build_load(builder: Any, address: Any) -> Any:
@@ -173,17 +179,14 @@ def _of_two(make: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
     )
 
 
-def _across(combine: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
-    def make(builder: Any, value: Any) -> Any:
-        for power in range(LANES.bit_length() - 1):
-            value = combine(builder, value, _shuffle(builder, value, value, [i ^ 1 << power for i in range(LANES)]))
-        return builder.extract_element(value, _INT(0))
-
-    return _of_one(make, types.float32)
-
-
 def _larger(builder: Any, left: Any, right: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+def _largest(builder: Any, value: Any) -> Any:
+    for power in range(LANES.bit_length() - 1):
+        value = _larger(builder, value, _shuffle(builder, value, value, [lane ^ 1 << power for lane in range(LANES)]))
+    return builder.extract_element(value, _INT(0))
 
 
 sqrt = _of_one(lambda builder, value: build_call(builder, "sqrt", value))
@@ -191,8 +194,7 @@ rint = _of_one(lambda builder, value: build_call(builder, "rint", value))
 magnitude = _of_one(lambda builder, value: build_call(builder, "fabs", value))
 maximum = _of_two(_larger)
 minimum = _of_two(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-largest = _across(_larger)
-total = _across(lambda builder, a, b: builder.fadd(a, b))
+largest = _of_one(_largest, types.float32)
 
 
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
