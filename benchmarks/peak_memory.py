@@ -1,6 +1,6 @@
 """Sort a data set from disk, repeated so many times, and print the seconds and this process's peak memory.
 
-python benchmarks/peak_memory.py FOLDER REPEATS DEVICE
+python benchmarks/peak_memory.py FOLDER TEMPLATES REPEATS DEVICE
 """
 
 import json
@@ -20,12 +20,12 @@ def peak_gb() -> float:
     return int(fields["VmHWM"].split()[0]) * 1024 / 1e9
 
 
-def main(folder: Path, repeats: int, device: str) -> None:
+def main(folder: Path, templates: Path, repeats: int, device: str) -> None:
     recording, sort = concatenate_recordings([read_recording(folder)] * repeats), xs.sort
     began = time.perf_counter()
-    sort(recording, folder / "first_half", device=device)
+    sort(recording, templates, device=device)
     print(json.dumps({"seconds": time.perf_counter() - began, "peak_gb": peak_gb()}))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), int(sys.argv[2]), sys.argv[3])
+    main(Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3]), sys.argv[4])

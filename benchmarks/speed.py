@@ -9,7 +9,9 @@ import subprocess
 import sys
 import warnings
 from dataclasses import asdict
+from itertools import product
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from cases import Case, load_case, mean_templates
@@ -78,12 +80,14 @@ def chips(arguments: argparse.Namespace) -> dict:
 
 def memory(arguments: argparse.Namespace) -> dict:
     """Each length runs in a process of its own. The longer recording is the same file, read again and again."""
-    _case("wide", arguments)
-    folder, rows = arguments.cache / f"wide-{arguments.seed}", {}
-    for factor in (1, LENGTH_FACTOR):
-        command = [sys.executable, Path(__file__).with_name("peak_memory.py"), folder, factor, arguments.device]
-        rows[factor] = row = json.loads(subprocess.check_output([str(part) for part in command]))
-        print(f"wide, {factor}× the length: {row['seconds']:.1f} s, peak {row['peak_gb']:.2f} GB")
+    folder, script, rows = arguments.cache / f"wide-{arguments.seed}", Path(__file__).with_name("peak_memory.py"), {}
+    with TemporaryDirectory() as scratch:
+        sources = {"sorting": folder / "first_half", "templates": Path(scratch, "templates.zarr")}
+        _templates(_case("wide", arguments)).to_zarr(sources["templates"])
+        for given, factor in product(sources, (1, LENGTH_FACTOR)):
+            command = [sys.executable, script, folder, sources[given], factor, arguments.device]
+            rows[f"{given}, {factor}"] = row = json.loads(subprocess.check_output([str(part) for part in command]))
+            print(f"wide, {given}, {factor}× the length: {row['seconds']:.1f} s, peak {row['peak_gb']:.2f} GB")
     return rows
 
 

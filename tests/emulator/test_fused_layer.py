@@ -1,5 +1,9 @@
 """The compiled forward and backward pass of long inputs against torch's, with the same noise."""
 
+import multiprocessing
+import os
+
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -123,3 +127,18 @@ def test_a_nan_does_not_come_out_as_a_number(spoilt):
     else:
         (x if spoilt == "input" else layer.weight).data[0, 0, 0] = torch.nan
         assert layer(x)[0, 0, 0].isnan()
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_process_does_not_wait_for_its_parents_threads():
+    layer, inputs = CrossbarConv1d(2, 2, 40, chip="ideal").eval(), torch.randn(1, 2, 9000)
+    with torch.no_grad():
+        expected = layer(inputs).numpy()
+        child = multiprocessing.get_context("fork").Process(
+            target=lambda: np.testing.assert_array_equal(layer(inputs).numpy(), expected), daemon=True
+        )
+        child.start()
+    child.join(60)
+    child.kill()
+    assert child.exitcode == 0

@@ -43,7 +43,9 @@ class _Writer:
         return self.builder.add(first, self.builder.mul(step, step.type(count)))
 
     def _parts(self, kind: Any, array: Any, index: Any, width: int) -> list[Any]:
-        first = address_of(self.context, self.builder, kind, array, self.builder.mul(index, index.type(2 * width)), 2 * width)
+        first = address_of(
+            self.context, self.builder, kind, array, self.builder.mul(index, index.type(2 * width)), 2 * width
+        )
         return [first, self.builder.gep(first, [index.type(width)])]
 
     def get(self, kind: Any, array: Any, index: Any) -> _Point:

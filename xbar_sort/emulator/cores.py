@@ -185,7 +185,7 @@ class Cores(nn.Module):
         The write errors are keyed by the filters, so a chip's state does not depend on when it was looked at.
         """
         self._follow(filters)
-        if has_values(filters) and torch.equal(filters, self.programmed):
+        if has_values(filters) and _same(_wide(filters), _wide(self.programmed)):
             return
         with torch.inference_mode(False), torch.no_grad(), full_precision(filters):
             write_index = 0
@@ -285,7 +285,11 @@ class Cores(nn.Module):
 
 
 def _same(a: Tensor, b: Tensor) -> bool:
-    return (a.device, a.dtype) == (b.device, b.dtype) and torch.equal(a, b)
+    """numpy compares where it can: torch's threads would go on spinning, and hold up those of the kernels."""
+    if (a.device, a.dtype) != (b.device, b.dtype):
+        return False
+    plain = (a.device.type, a.dtype) == ("cpu", torch.float32)
+    return np.array_equal(a.detach().numpy(), b.detach().numpy()) if plain else torch.equal(a, b)
 
 
 def _wide(tensor: Tensor) -> Tensor:

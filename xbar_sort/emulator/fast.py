@@ -186,6 +186,11 @@ class Emulator:
             return [(weight, bits, bits if noisy else None) for weight, bits in reads]
         return [(weight, rows, rows.detach().square() if noisy else None) for weight, rows in reads]
 
+    def reads_to_square(self, drive: Tensor, noisy: bool) -> tuple[list[tuple[float, Tensor, Tensor | None]], bool]:
+        """``reads``, and whether it leaves to the caller the powers, which are then the squares of the signals."""
+        serial = self.program.chip.inputs.encoding == "bit-serial"
+        return self.reads(drive, noisy and serial), noisy and not serial
+
     def readings(self, drive: Tensor, noise: ReadNoise | None) -> Iterator[tuple[int, float, Tensor]]:
         """For each block and read: the block's index, the read's weight, and what its ADCs are given."""
         correlation, num_samples, signals = self.correlation, drive.shape[-1], []

@@ -114,26 +114,30 @@ class FusedEmulator:
                 return np.square(values) if squared else np.array(values)
             return stacked_spectra(values, -(-length // self.plan.group), self.plan, squared)
 
-        serial = self._chip.inputs.encoding == "bit-serial"
-        weights, rows, powers = zip(*self._emulator.reads(drive, noisy and serial), strict=True)
+        reads, squared = self._emulator.reads_to_square(drive, noisy)
+        weights, rows, powers = zip(*reads, strict=True)
         signals = squares = transform(rows)
-        if noisy and powers[0] is not rows[0]:
-            squares = transform(powers) if serial else transform(rows, squared=True)
+        if squared or (noisy and powers[0] is not rows[0]):
+            squares = transform(rows if squared else powers, squared)
         return Driven(drive, clipping, np.array(weights, np.float32), signals, squares, length, direct)
 
     def peaks(self, drive: Tensor) -> list[Tensor]:
         """As ``Emulator.peaks``, for a drive (1, 1, channels, samples)."""
         driven = self._driven(drive[0, 0], Clipping(), False)
 
-        def peak(folded: Folded, lines: _Lines, signal: np.ndarray) -> np.ndarray:
+        def peak(index: int) -> Tensor:
+            folded, lines, length = self._emulator.folded[index], self._means[index], driven.length
             if driven.direct:
-                rows = folded.block.channels, folded.block.taps
-                return np.abs(kernels.multiply_directly(signal, *rows, lines.matrix, driven.length)).max(axis=1)
-            return lanes.block_peaks(signal, folded.channels, lines.spectra, self.plan, driven.length)
+                rows = folded.block.channels, folded.block.taps, lines.matrix
+                peaks = [np.abs(kernels.multiply_directly(read, *rows, length)).max(axis=1) for read in driven.signals]
+            else:
+                peaks = [
+                    lanes.block_peaks(read, folded.channels, lines.spectra, self.plan, length)
+                    for read in driven.signals
+                ]
+            return torch.from_numpy(np.max(peaks, axis=0))[None]
 
-        blocks = zip(self._emulator.folded, self._means, strict=True)
-        peaks = self._each(lambda block: np.max([peak(*block, signal) for signal in driven.signals], axis=0), blocks)
-        return [torch.from_numpy(values)[None] for values in peaks]
+        return list(self._each(peak, range(len(self._means))))
 
     def run(self, driven: Driven, first_sample: int, stream: int) -> tuple[Tensor, Clipping]:
         """Scores (filters, samples) and clipping, as from ``Emulator.run`` with keyed noise."""

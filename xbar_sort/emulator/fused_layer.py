@@ -4,15 +4,18 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from xbar_sort.crossbar.converters import top_code
 from xbar_sort.crossbar.encoding import decode
+from xbar_sort.emulator.block_kernels import BlockKernels, pack_chips
 from xbar_sort.emulator.correlate import MIN_FFT_TAPS
 from xbar_sort.emulator.fast import Clipping, Emulator, Ranges
 from xbar_sort.emulator.noise import KeyedNoise
-from xbar_sort.emulator.pieces import BlockKernels, Pass
+from xbar_sort.emulator.packing import Packed
+from xbar_sort.emulator.pieces import Pass
 from xbar_sort.emulator.transforms import plan_for
 from xbar_sort.tensors import full_precision, has_values
 
@@ -29,7 +32,7 @@ class FusedLayer:
         self.emulator, self._num_taps = emulator, emulator.program.shape[2]
 
     def takes(self, samples: Tensor) -> bool:
-        """The kernels assume that there is no NaN."""
+        """The kernels assume that there is no NaN. Were torch to look, its threads would spin and hold up theirs."""
         correlation = self.emulator.correlation
         return (
             (samples.device.type, samples.dtype) == ("cpu", torch.float32)
@@ -37,7 +40,7 @@ class FusedLayer:
             and correlation.stride == correlation.dilation == 1
             and MIN_FFT_TAPS <= self._num_taps <= _MAX_TAPS
             and samples.shape[3] >= _MIN_FRAMES * plan_for(self._num_taps).hop
-            and bool(samples.detach().sum().isfinite())
+            and bool(np.isfinite(samples.detach().numpy()).all())
             and self._is_finite
         )
 
@@ -49,19 +52,33 @@ class FusedLayer:
     def _blocks(self) -> list[BlockKernels]:
         return [BlockKernels.of(folded, self._num_taps) for folded in self.emulator.folded]
 
+    @cached_property
+    def _chips(self) -> list[Packed]:
+        return pack_chips(self._blocks)
+
+    @cached_property
+    def _shares(self) -> list[Tensor]:
+        """For each block, what a reading adds to a score, (chips, converters, filters), for inputs of full scale 1."""
+        emulator, shares = self.emulator, []
+        for folded in emulator.folded:
+            own = torch.diag(torch.ones_like(folded.mean[0, 0]))
+            own = own if emulator.is_linear else decode(own, emulator.program.chip.weights, dim=-1)
+            shares.append(own * folded.scale.unsqueeze(1))
+        return shares
+
     def run(self, samples: Tensor, ranges: Ranges, noise: KeyedNoise) -> tuple[Tensor, Clipping]:
         """As ``Emulator.run`` with ``noise.at(0)``."""
         emulator, chip, gains, factors = self.emulator, self.emulator.program.chip, [], []
-        for folded, full_scale in zip(emulator.folded, ranges.adcs, strict=True):
-            ones = torch.ones_like(folded.mean.select(1, 0))
-            gains.append(ones if chip.adc.bits is None else top_code(chip.adc.bits) / full_scale)
-            shares = torch.diag(ones[0]) if emulator.is_linear else decode(torch.diag(ones[0]), chip.weights, dim=-1)
-            factors.append(shares * folded.scale.unsqueeze(1) * (ranges.inputs / gains[-1]).unsqueeze(2))
+        for shares, full_scale in zip(self._shares, ranges.adcs, strict=True):
+            gains.append(
+                shares.new_ones(shares.shape[:2]) if chip.adc.bits is None else top_code(chip.adc.bits) / full_scale
+            )
+            factors.append(shares * (ranges.inputs / gains[-1]).unsqueeze(2))
 
         def in_torch() -> Tensor:
             return emulator.run(samples, ranges, noise.at(0))[0]
 
-        fused = Pass(emulator, self._blocks, samples.detach(), float(ranges.inputs), gains, factors, noise)
+        fused = Pass(emulator, self._blocks, self._chips, samples.detach(), float(ranges.inputs), gains, factors, noise)
         means, scales = zip(*((folded.mean, folded.scale) for folded in emulator.folded), strict=True)
         return _Scores.apply(fused, in_torch, samples, *means, *scales, *factors), fused.clipping
 

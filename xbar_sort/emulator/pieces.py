@@ -3,9 +3,10 @@
 The backward pass reads each piece again with the same noise, so no conversion is stored.
 """
 
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import lru_cache, partial
 from itertools import product
 from typing import NamedTuple, TypeVar
 
@@ -15,45 +16,28 @@ from torch import Tensor
 
 from xbar_sort.crossbar.converters import top_code
 from xbar_sort.emulator import layer_kernels
+from xbar_sort.emulator.block_kernels import BlockKernels, spectra_of
 from xbar_sort.emulator.butterflies import FRAMES
-from xbar_sort.emulator.fast import Clipping, Emulator, Folded
+from xbar_sort.emulator.fast import Clipping, Emulator
 from xbar_sort.emulator.kernels import Converters, Pages
-from xbar_sort.emulator.lanes import empty_lanes, read_group
+from xbar_sort.emulator.lanes import empty_lanes, read_group, read_spectra
 from xbar_sort.emulator.noise import PAGE, KeyedNoise, normal_table
-from xbar_sort.emulator.transforms import Plan, kernel_spectra, plan_for, rows_out_of_lanes, signal_spectra
+from xbar_sort.emulator.packing import Packed
+from xbar_sort.emulator.transforms import (
+    Plan,
+    plan_for,
+    rows_out_of_lanes,
+    signal_spectra,
+    stacked_spectra,
+)
 
 _Result = TypeVar("_Result")
-_BlockInputs = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, Plan, Pages]
 
 
-@cache
-def _transform_matrix(num_taps: int) -> Tensor:
-    """Kernels times this (taps, floats) are their spectra, and its transpose takes a gradient back."""
-    return torch.from_numpy(kernel_spectra(np.eye(num_taps)[None], plan_for(num_taps))[0])
-
-
-def _spectra(kernels: Tensor) -> np.ndarray:
-    return (kernels.contiguous() @ _transform_matrix(kernels.shape[-1])).numpy()
-
-
-class BlockKernels(NamedTuple):
-    """A block's kernels (chips, converters, channels, taps), their spectra, and those of its noise, if any."""
-
-    folded: Folded
-    kernels: Tensor
-    means: np.ndarray
-    variances: np.ndarray
-
-    @classmethod
-    def of(cls, folded: Folded, num_taps: int) -> "BlockKernels":
-        kernels = folded.as_kernel(folded.mean.detach(), num_taps)
-        variances = kernels[:, :0] if folded.variance is None else folded.as_kernel(folded.variance, num_taps)
-        return cls(folded, kernels, _spectra(kernels), _spectra(variances))
-
-    def by_mean(self, by_spectra: np.ndarray) -> Tensor:
-        """The gradient of ``folded.mean``, from that of the reversed kernels' spectra."""
-        by_kernels, block = torch.from_numpy(by_spectra) @ _transform_matrix(self.kernels.shape[3]).T, self.folded.block
-        return by_kernels[:, :, np.searchsorted(self.folded.channels, block.channels), -1 - block.taps].mT
+@lru_cache(maxsize=1)
+def _pool(num_threads: int, process: int) -> ThreadPoolExecutor:
+    """New threads take milliseconds to spread over the cores, so these are kept. A forked process needs its own."""
+    return ThreadPoolExecutor(num_threads)
 
 
 class _Piece(NamedTuple):
@@ -80,13 +64,14 @@ class Pass:
     """Samples (1 or chips, batch, channels, time) on their way through the chips.
 
     For each block, ``gains`` (chips, converters) turn readings into codes, and ``factors`` (chips, converters,
-    filters) codes into scores. ``clipping`` is complete after ``forward``.
+    filters) codes into scores. ``chips`` is ``pack_chips(blocks)``. ``clipping`` is complete after ``forward``.
     """
 
     def __init__(
         self,
         emulator: Emulator,
         blocks: list[BlockKernels],
+        chips: list[Packed],
         samples: Tensor,
         input_range: float,
         gains: list[Tensor],
@@ -94,17 +79,18 @@ class Pass:
         noise: KeyedNoise,
     ) -> None:
         chip, (num_filters, _, self._num_taps) = emulator.program.chip, emulator.program.shape
-        self._blocks, self._noise, self._plan = blocks, noise, plan_for(self._num_taps)
+        self._blocks, self._chips, self._noise, self._plan = blocks, chips, noise, plan_for(self._num_taps)
         self._samples, self._input_range = samples.contiguous().numpy(), np.float32(input_range)
         self._dac_top, self._top = (0 if part.bits is None else top_code(part.bits) for part in (chip.inputs, chip.adc))
         drive, clipped = self._drive()
         self.clipping = Clipping(samples.numel(), clipped)
-        self._reads = [
-            (weight, rows.numpy(), None if power is None or power is rows else power.numpy())
-            for weight, rows, power in emulator.reads(torch.from_numpy(drive), emulator.is_noisy)
-        ]
+        reads, self._squared = emulator.reads_to_square(torch.from_numpy(drive), emulator.is_noisy)
+        self._weights = np.array([weight for weight, _, _ in reads], np.float32)
+        self._rows = [rows.numpy() for _, rows, _ in reads]
+        self._powers = [power.numpy() for _, rows, power in reads if power is not None and power is not rows]
         self._gains, self._factors = ([part.detach().numpy() for part in parts] for parts in (gains, factors))
         self._shape = len(gains[0]), samples.shape[1], num_filters, samples.shape[3] - self._num_taps + 1
+        self._keys = self._line_keys()
 
     def _drive(self) -> tuple[np.ndarray, int]:
         if not self._dac_top:
@@ -117,48 +103,55 @@ class Pass:
         (num_chips, num_items, _, length), size = self._shape, self._plan.group - self._num_taps + 1
         times = (slice(first, min(first + size, length)) for first in range(0, length, size))
         pieces = [_Piece(*place) for place in product(range(num_chips), range(num_items), times)]
-        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-            yield from zip(pieces, pool.map(work, pieces), strict=True)
+        return zip(pieces, _pool(torch.get_num_threads(), os.getpid()).map(work, pieces), strict=True)
 
     def _under(self, rows: np.ndarray, piece: _Piece) -> np.ndarray:
         """Of an array that is shaped as the samples, what a piece's scores depend on."""
         return rows[piece.chip % len(rows), piece.item, :, piece.times.start : piece.times.stop + self._num_taps - 1]
 
-    def _block_reads(self, piece: _Piece, read: int) -> Iterator[tuple[_BlockInputs, Converters]]:
-        """For each block, the arguments of ``read_group`` that come before its converters, and those."""
+    def _signals(self, piece: _Piece) -> tuple[np.ndarray, np.ndarray]:
+        """The spectra of a piece's reads and of their powers, as ``read_spectra`` takes them."""
 
-        def transform(rows: np.ndarray) -> np.ndarray:
-            return signal_spectra(np.ascontiguousarray(self._under(rows, piece)), 1, self._plan)[0]
+        def transform(reads: Iterable[np.ndarray], squared: bool = False) -> np.ndarray:
+            parts = [np.ascontiguousarray(self._under(rows, piece)) for rows in reads]
+            return stacked_spectra(parts, 1, self._plan, squared)
 
-        (weight, rows, power), chip = self._reads[read], piece.chip
-        signal, counts = transform(rows), np.array([gains.shape[1] for gains in self._gains])
-        squares = signal if power is None else transform(power)
-        owners, firsts = np.repeat(np.arange(len(counts)), counts), counts.cumsum() - counts
-        lines = np.arange(len(owners)) + ((chip * self._shape[1] + piece.item) * counts - firsts)[owners]
-        keys = self._noise.line_keys(0, owners * len(self._reads) + read, lines)
-        starts = self._noise.page_starts(keys, piece.times.start, piece.length)
-        for block, first, gains, factors in zip(self._blocks, firsts, self._gains, self._factors, strict=True):
-            pages = Pages(normal_table(), starts[first:], piece.times.start % PAGE)
-            kernels = block.folded.channels, block.means[chip].ravel(), block.variances[chip].ravel()
-            yield (
-                (signal, squares, *kernels, self._plan, pages),
-                Converters(gains[chip], self._top, weight * factors[chip], block.folded.block.filters),
-            )
+        signals = transform(self._rows)
+        if self._squared:
+            return signals, transform(self._rows, squared=True)
+        return signals, transform(self._powers) if self._powers else signals
+
+    def _pages(self, piece: _Piece) -> Pages:
+        """The noise of a piece's converters, block by block and read by read."""
+        keys, first = self._keys[piece.chip * self._shape[1] + piece.item], piece.times.start
+        return Pages(normal_table(), self._noise.page_starts(keys, first, piece.length), first % PAGE)
+
+    def _line_keys(self) -> np.ndarray:
+        """A row for each chip and item."""
+        counts = np.repeat([gains.shape[1] for gains in self._gains], len(self._weights))
+        reads = np.repeat(np.arange(len(counts)), counts)
+        lines = np.arange(len(reads)) - (counts.cumsum() - counts)[reads]
+        turns = np.arange(self._shape[0] * self._shape[1])[:, None]
+        return self._noise.line_keys(0, reads, lines + turns * counts[reads])
 
     def forward(self) -> Tensor:
         """The scores (chips, batch, filters, time)."""
-        scores = np.empty(self._shape, np.float32)
+        scores, plan = np.empty(self._shape, np.float32), self._plan
+
+        def with_converters(chip: int, packed: Packed) -> Packed:
+            gains = np.concatenate([block[chip] for block in self._gains])
+            factors = np.concatenate([block[chip] for block in self._factors], axis=None)
+            return Packed(packed.bounds, packed.joined._replace(gains=gains, factors=factors), self._top)
 
         def work(piece: _Piece) -> int:
-            part, clipped = empty_lanes(self._shape[2], piece.length, self._plan), 0
-            for read in range(len(self._reads)):
-                for inputs, converters in self._block_reads(piece, read):
-                    clipped += read_group(*inputs, converters, part, 0, piece.length)
-            scores[piece.chip, piece.item, :, piece.times] = rows_out_of_lanes(part, self._plan.hop, piece.length)
+            part, reads = empty_lanes(self._shape[2], piece.length, plan), (*self._signals(piece), self._weights)
+            clipped = read_spectra(*reads, chips[piece.chip], plan, self._pages(piece), part, piece.length)
+            scores[piece.chip, piece.item, :, piece.times] = rows_out_of_lanes(part, plan.hop, piece.length)
             return clipped
 
+        chips = [with_converters(*pair) for pair in enumerate(self._chips)]
         num_lines = sum(gains.shape[1] for gains in self._gains) if self._top else 0
-        conversions = num_lines * len(self._reads) * scores[:, :, 0].size
+        conversions = num_lines * len(self._weights) * scores[:, :, 0].size
         self.clipping += Clipping(0, 0, conversions, sum(clipped for _, clipped in self._each_piece(work)))
         return torch.from_numpy(scores)
 
@@ -168,8 +161,8 @@ class Pass:
         by_spectra = [np.zeros_like(block.means) for block in self._blocks]
         by_factors = [np.zeros_like(factors) for factors in self._factors]
         # A drive's gradient is scaled to the samples', and taken from the last read alone, as in ``split_reads``.
-        scale = 1 / (self._reads[-1][0] * float(self._input_range))
-        reverses = [_spectra(scale * block.kernels.flip(3).transpose(1, 2)) for block in self._blocks if to_samples]
+        scale = 1 / (float(self._weights[-1]) * float(self._input_range))
+        reverses = [spectra_of(scale * block.kernels.flip(3).transpose(1, 2)) for block in self._blocks if to_samples]
         for piece, shares in self._each_piece(partial(self._back, upstream.numpy(), reverses, to_means)):
             self._under(by_samples, piece)[:] += shares.by_drive
             for totals, parts in ((by_spectra, shares.by_spectra), (by_factors, shares.by_factors)):
@@ -185,19 +178,25 @@ class Pass:
         """The readings' gradient, behind zeros, is correlated with the reversed kernels and with the rows."""
         upstream, plan = np.ascontiguousarray(upstream[piece.chip, piece.item, :, piece.times]), self._plan
         shares = _Shares(np.zeros(self._under(self._samples, piece).shape, np.float32), [], [])
-        for read, (weight, rows, _) in enumerate(self._reads):
-            apart = _frames_apart(self._under(rows, piece), plan) if to_means else None
-            for index, (inputs, converters) in enumerate(self._block_reads(piece, read)):
-                channels, gains = self._blocks[index].folded.channels, converters.gains
+        (signals, powers), pages = self._signals(piece), self._pages(piece)
+        apart = [_frames_apart(self._under(rows, piece), plan) for rows in self._rows if to_means]
+        for index, block in enumerate(self._blocks):
+            channels, gains = block.folded.channels, self._gains[index][piece.chip]
+            lines = channels, block.means[piece.chip].ravel(), block.variances[piece.chip].ravel()
+            unrounded = Converters(gains, 0, np.diag(gains), np.arange(len(gains)))
+            for read, weight in enumerate(self._weights):
+                factors = weight * self._factors[index][piece.chip]
+                converters = Converters(gains, self._top, factors, block.folded.block.filters)
                 codes = empty_lanes(len(gains), piece.length, plan)
-                read_group(*inputs, Converters(gains, 0, np.diag(gains), np.arange(len(gains))), codes, 0, piece.length)
+                read_group(signals[read, 0], powers[read, 0], *lines, plan, pages, unrounded, codes, 0, piece.length)
+                pages = pages._replace(starts=pages.starts[len(gains) :])
                 codes = rows_out_of_lanes(codes, plan.hop, piece.length)
                 by_readings, by_factors = layer_kernels.pass_converters(codes, upstream, converters, self._num_taps - 1)
                 spectra = signal_spectra(by_readings, 1, plan)[0]
                 shares.by_factors.append((index, weight * by_factors))
-                if apart is not None:
-                    shares.by_spectra.append((index, layer_kernels.cross_spectra(apart, channels, spectra)))
-                if reverses and read == len(self._reads) - 1:
+                if to_means:
+                    shares.by_spectra.append((index, layer_kernels.cross_spectra(apart[read], channels, spectra)))
+                if reverses and read == len(self._weights) - 1:
                     kernels = reverses[index][piece.chip]
                     layer_kernels.add_row_gradients(spectra, channels, kernels, plan, shares.by_drive)
         return shares

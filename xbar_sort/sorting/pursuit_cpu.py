@@ -19,13 +19,14 @@ from xbar_sort.sorting.pursuit_tables import (
 
 # Added to a reading for each spike that blocks it. Multiples of a power of two add and cancel exactly.
 _BAR = -(2.0**100)
+_Float = float | np.floating
 
 
 class Layout(NamedTuple):
     """The ``overlaps`` end to end, with so many zeros between them that whole vectors can be read around each.
 
-    Entry ``k`` begins at ``k * stride + gap``, and is in ``steps[k]``. It is held in bytes if that loses
-    nothing, since fetching the table takes most of the time. ``floors`` are the thresholds.
+    Entry ``k`` begins at ``k * stride + gap``, and is in ``steps[k]``. It is held in bytes, which are
+    fetched sooner, if that loses nothing. ``floors`` are the thresholds.
     """
 
     overlaps: np.ndarray
@@ -65,7 +66,7 @@ class _Window(NamedTuple):
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
-def _fit(reading: float, energy: float) -> tuple[float, float]:
+def _fit(reading: _Float, energy: float) -> tuple[_Float, _Float]:
     """The likeliest amplitude given a reading, and the log-likelihood that a spike of it gains."""
     precision = 1 / AMPLITUDE_STD**2
     amplitude = min((energy * reading + precision) / (energy + precision), MAX_AMPLITUDE)
@@ -78,7 +79,7 @@ def _gain(peak: np.float32, floor: np.float32, energy: float) -> np.float32:
 
 
 @numba.njit(cache=True, nogil=True)
-def _write(spikes: np.ndarray, index: int, frame: float, unit: float, amplitude: float, reading: float) -> None:
+def _write(spikes: np.ndarray, index: int, frame: float, unit: float, amplitude: _Float, reading: _Float) -> None:
     spikes[index, 0], spikes[index, 1], spikes[index, 2], spikes[index, 3] = frame, unit, amplitude, reading
 
 
@@ -164,7 +165,7 @@ def _choose_again(
     readings, bars, overlaps, count = window.readings, window.bars, layout.overlaps, len(view)
     low, high = max(0, frame - tables.refractory), min(window.length, frame + tables.refractory + 1)
     first = low & -LANES
-    choice, most = (frame, -1, np.float32(0)), 0.0
+    choice, most = (frame, -1, np.float32(0)), np.float32(0)
     for entry in range(np.uint64(tables.starts[unit]), np.uint64(tables.starts[unit + 1])):
         other, sizes, highest = np.uint64(tables.neighbours[entry]), spread(size * layout.steps[entry]), spread(-np.inf)
         row = np.int64(other) * window.width + first
@@ -182,7 +183,7 @@ def _choose_again(
         peak = _highest(view, 0, bars, bar, count)
         gain = _gain(peak, layout.floors[other], tables.energies[other])
         if gain > most:
-            choice, most = (first + _position(view, 0, bars, bar, count, peak), np.int64(other), peak), gain
+            choice, most = (first + _position(view, 0, bars, bar, count, peak), tables.neighbours[entry], peak), gain
     return choice
 
 
@@ -262,10 +263,10 @@ def pursue(scores: np.ndarray, tables: PursuitTables, layout: Layout) -> tuple[n
         readings, bars, bar_rows, peaks, np.zeros(slots, np.float32), np.zeros(slots, np.uint8), width, length
     )
     spikes, kept = np.empty((tables.capacity, 4)), np.empty((tables.capacity * num_steps, 4))
-    placed, num_kept = np.zeros(scores.shape, np.int16), np.int64(0)
+    placed, num_kept = np.zeros(scores.shape, np.int16), 0
     for start in range(0, num_steps * tables.step, tables.step):
         _open(window, scores, start, tables.gains)
-        here, count, changed = placed[:, start : start + length], np.int64(0), True
+        here, count, changed = placed[:, start : start + length], len(spikes[:0]), True
         for revision in range(REVISIONS + 1):
             if changed:
                 count = _extend(window, here, spikes, count, tables, layout)

@@ -27,7 +27,7 @@ def unmixed_waveforms(
 
     def fit(first: int) -> None:
         channels = slice(first, first + _CHANNELS)
-        present = footprints[:, channels].any(axis=1)
+        present = np.asarray(footprints[:, channels].any(axis=1))
         mask = np.repeat(footprints[present, None, channels], window.length, axis=1)
         waveforms[present, :, channels] = _fit(traces, first, spikes.of_units(present), mask, iterations)
 
