@@ -11,6 +11,8 @@ from xbar_sort.sorting.threads import ordered_map
 from xbar_sort.sorting.waveforms import peak_positions, recut
 
 _SURVEY_S, _MOST_EVENTS = 10.0, 2000
+# A wide probe has that many events sooner.
+_SURVEY_VALUES = 1 << 25
 _WINDOW_MS = (0.5, 1.5)
 _MOST_CHANNELS = 8
 _MIN_COSINE = 0.75
@@ -93,7 +95,7 @@ def _doubts(matches: _Matches) -> list[str]:
 def _find_matches(waveforms: np.ndarray, calibration: Calibration) -> _Matches:
     """Each waveform is compared, on its strongest channels, with the events that peak where it is large."""
     window, levels = calibration.window(*_WINDOW_MS), np.where(calibration.levels > 0, calibration.levels, np.inf)
-    traces = calibration.traces[: round(_SURVEY_S * calibration.rate)]
+    traces = calibration.traces[: min(round(_SURVEY_S * calibration.rate), _SURVEY_VALUES // len(levels))]
     frames, channels = detect_events(traces, calibration)
     some = np.flatnonzero(window.widened(1).fits(frames, len(traces)))
     some = some[:: max(1, len(some) // _MOST_EVENTS)]
