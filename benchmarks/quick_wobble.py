@@ -2,7 +2,6 @@
 
 import os
 import time
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,21 +11,28 @@ from scipy.spatial.distance import cdist
 from scipy.stats import median_abs_deviation
 from spikeinterface.core import BaseRecording, BaseSorting, ChannelSparsity, Templates
 from spikeinterface.sortingcomponents.matching import find_spikes_from_templates
-from spikeinterface.sortingcomponents.matching.wobble import WobbleMatch
 
 from xbar_sort.io.datasets import spikes_before
 from xbar_sort.io.spikes import build_sorting
 from xbar_sort.sorting.scoring import score_units
-from xbar_sort.sorting.threads import reproducible_threads
 
-# Settings are tried on this many values (samples × channels) from the start.
-TUNING_VALUES = 9_600_000
+# Thresholds are tried on this many values (samples × channels) from the start.
+THRESHOLD_VALUES = 9_600_000
+# A trial is repeated for this long, and its quickest call counts.
+TRIAL_S = 3.0
 # A quicker setting is taken if it loses no more F1 than this.
 ALLOWED_LOSS = 0.1
 # On probes with more channels than this, a template keeps those within the radius of its peak.
 MAX_DENSE_CHANNELS = 64
 RADIUS_UM = 100.0
-CHOICES = {"engine": ("torch",), "chunk_s": (0.3, 0.05), "approx_rank": (3,), "jitter_factor": (2,)}
+# wobble fails with a jitter factor of 1.
+CHOICES = {
+    "chunk_s": (0.05, 0.3, 1.0, 3.0),
+    "approx_rank": (3, 2, 1),
+    "jitter_factor": (4, 2),
+    "engine": ("torch",),
+    "pool_engine": ("thread",),
+}
 
 
 @dataclass(frozen=True)
@@ -36,9 +42,10 @@ class Wobble:
     jitter_factor: int = 8
     engine: str = "numpy"
     chunk_s: float = 0.1
+    pool_engine: str = "process"
 
     def sort(self, recording: BaseRecording, templates: Templates) -> BaseSorting:
-        """The whole call, with a process on every core."""
+        """The whole call, with a worker on every core."""
         spikes = find_spikes_from_templates(
             recording.astype("float32"),
             _sparse(templates, recording),
@@ -46,6 +53,7 @@ class Wobble:
             method_kwargs=self._options(),
             job_kwargs={
                 "n_jobs": len(os.sched_getaffinity(0)),
+                "pool_engine": self.pool_engine,
                 "chunk_duration": self.chunk_s,
                 "max_threads_per_worker": 1,
                 "progress_bar": False,
@@ -59,38 +67,31 @@ class Wobble:
 
 
 def tune_wobble(case: Case, templates: Templates) -> Wobble:
-    """The best settings on the labelled start of a case, each tried in turn."""
-    recording = case.recording
-    traces = recording.get_traces(end_frame=TUNING_VALUES // recording.get_num_channels()).astype(np.float32)
-    labels, sparse = spikes_before(case.first_half, len(traces)), _sparse(templates, recording)
-    scale = float(np.median(median_abs_deviation(traces, axis=0, scale="normal")) / NOISE_LEVEL) ** 2
-    matchers: dict[Wobble, WobbleMatch] = {}
+    """The best settings on the labelled first half, each tried in turn.
 
-    def trial(wobble: Wobble) -> tuple[float, float]:
-        """F1, and the CPU seconds of the matching."""
-        key = replace(wobble, threshold=0, chunk_s=0)
-        if key not in matchers:
-            matchers[key] = WobbleMatch(recording, sparse, **wobble._options())
-            cleanup.callback(matchers[key].clean)
-        matcher, size, frames, units = matchers[key], round(wobble.chunk_s * recording.sampling_frequency), [], []
-        matcher.params.threshold, began = wobble.threshold, time.process_time()
-        for start in range(0, len(traces), size):
-            first = max(0, start - matcher.margin)
-            spikes = matcher.compute_matching(traces[first : start + size + matcher.margin], 0, 0, 0)
-            spikes = spikes[(spikes["sample_index"] + first) // size == start // size]
-            frames, units = [*frames, spikes["sample_index"] + first], [*units, spikes["cluster_index"]]
-        seconds = time.process_time() - began
-        found = _sorting(np.concatenate(frames), np.concatenate(units), templates)
-        return float(score_units(labels, found)["f1"].mean()), seconds
+    Whole calls are timed, as the work around each chunk can take longer than its matching.
+    """
 
-    with reproducible_threads(), ExitStack() as cleanup:
-        candidates = [Wobble(threshold * scale) for threshold in THRESHOLDS["wobble"][1:8]]
-        (best_f1, least_s), best = max(((trial(one), one) for one in candidates), key=lambda pair: pair[0][0])
-        for name, values in CHOICES.items():
-            for other in [replace(best, **{name: value}) for value in values]:
-                f1, seconds = trial(other)
-                if f1 >= best_f1 - ALLOWED_LOSS and seconds < least_s:
-                    best, least_s = other, seconds
+    def trial(wobble: Wobble, num_frames: int) -> tuple[float, float]:
+        """F1 and seconds."""
+        recording, times = case.recording.frame_slice(0, num_frames), []
+        while sum(times) < TRIAL_S:
+            began = time.perf_counter()
+            found = wobble.sort(recording, templates)
+            times.append(time.perf_counter() - began)
+        return float(score_units(spikes_before(case.first_half, num_frames), found)["f1"].mean()), min(times)
+
+    start = min(case.half_frame, THRESHOLD_VALUES // case.recording.get_num_channels())
+    levels = median_abs_deviation(case.recording.get_traces(end_frame=start).astype(np.float32), scale="normal")
+    candidates = [Wobble(value * float(np.median(levels) / NOISE_LEVEL) ** 2) for value in THRESHOLDS["wobble"][1:8]]
+    best = max(candidates, key=lambda wobble: trial(wobble, start)[0])
+    best_f1, least_s = trial(best, case.half_frame)
+    for name, values in CHOICES.items():
+        for other in [replace(best, **{name: value}) for value in values]:
+            f1, seconds = trial(other, case.half_frame)
+            print(f"  tried {other}: {seconds:.2f} s, F1 {f1:.2f}")
+            if f1 >= best_f1 - ALLOWED_LOSS and seconds < least_s:
+                best, least_s = other, seconds
     return best
 
 

@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 from cases import Case, load_case, mean_templates
-from quick_wobble import Wobble, tune_wobble
+from quick_wobble import tune_wobble
 from spikeinterface.core import BaseSorting, Templates
 from timing import clock, record, time_in_turns, timing_parser
 
@@ -30,7 +30,7 @@ def race(name: str, arguments: argparse.Namespace) -> dict:
     """Whole calls, calibration included, with the first half's mean waveforms or with its sorting."""
     case = _case(name, arguments)
     templates, found, device = _templates(case), {}, str(arguments.device)
-    wobble = _tuned(case, templates, arguments.cache / f"wobble-{name}-{arguments.seed}.json")
+    wobble = tune_wobble(case, templates)
     half_s = case.half_frame / case.recording.sampling_frequency
     sorters = {
         "xbar, templates": lambda: xs.sort(case.recording, templates, device=device, calibration_s=half_s).sorting,
@@ -106,12 +106,6 @@ def _templates(case: Case) -> Templates:
     return mean_templates(case.recording.frame_slice(0, case.half_frame), case.first_half)
 
 
-def _tuned(case: Case, templates: Templates, kept: Path) -> Wobble:
-    if not kept.exists():
-        kept.write_text(json.dumps(asdict(tune_wobble(case, templates))))
-    return Wobble(**json.loads(kept.read_text()))
-
-
 def _f1(case: Case, found: BaseSorting) -> float:
     return float(np.mean(score_units(case.truth, found, start_frame=case.half_frame)["f1"]))
 
@@ -129,7 +123,7 @@ PARTS = {
 def main() -> None:
     parser = timing_parser(__doc__, repeats=3)
     parser.add_argument("--data", type=Path, required=True, help="the outside data")
-    parser.add_argument("--cache", type=Path, required=True, help="keeps the sets and wobble's settings")
+    parser.add_argument("--cache", type=Path, required=True, help="keeps the sets")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     arguments = parser.parse_args()
