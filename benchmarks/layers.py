@@ -24,8 +24,8 @@ from xbar_sort import Chip, CrossbarConv1d, XbarWarning, load_chip
 from xbar_sort.emulator.ranges import ASSUMED_INPUT_RMS
 
 OURS, PLAIN = "xbar_sort", "conv1d"
-# aihwkit unfolds its input, and is quicker when a piece of that fits the cache.
-PIECE_SAMPLES = 1000
+# aihwkit unfolds its input, and is quicker when a piece of that fits the cache. The best size depends on the machine.
+PIECE_SAMPLES = (1000, 2000, 2500, 2800)
 
 
 class Contender(NamedTuple):
@@ -82,15 +82,13 @@ def aihwkit_contenders(chip: Chip, weight: Tensor) -> dict[str, Contender]:
     def whole(layer: nn.Module, samples: Tensor) -> Tensor:
         return layer(samples.unsqueeze(2)).flatten(2)
 
-    def in_pieces(layer: nn.Module, samples: Tensor) -> Tensor:
-        starts = range(0, samples.shape[2] - num_taps + 1, PIECE_SAMPLES)
-        return torch.cat([whole(layer, samples[..., at : at + PIECE_SAMPLES + num_taps - 1]) for at in starts], 2)
+    def in_pieces(size: int, layer: nn.Module, samples: Tensor) -> Tensor:
+        starts = range(0, samples.shape[2] - num_taps + 1, size)
+        return torch.cat([whole(layer, samples[..., at : at + size + num_taps - 1]) for at in starts], 2)
 
     parameters = [parameter for name, parameter in training.named_parameters() if name.endswith("weight")]
-    return {
-        name: Contender(partial(run, fixed), partial(run, training), parameters)
-        for name, run in (("aihwkit", whole), ("aihwkit, in pieces", in_pieces))
-    }
+    runs = {"aihwkit": whole} | {f"aihwkit, in pieces of {size}": partial(in_pieces, size) for size in PIECE_SAMPLES}
+    return {name: Contender(partial(run, fixed), partial(run, training), parameters) for name, run in runs.items()}
 
 
 @torch.no_grad()

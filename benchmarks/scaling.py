@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from cases import Case, mean_templates
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, ScalarFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 from quick_wobble import Wobble, tune_wobble
 from spikeinterface.core import NumpyRecording, Templates, generate_ground_truth_recording
 from timing import clock, record, timing_parser
@@ -55,7 +55,9 @@ def plot(times: dict[Size, dict[str, float]], path: Path) -> None:
         panel.set_xticks(values, map(str, values))
         panel.set_xlabel(name)
         panel.xaxis.set_minor_formatter(NullFormatter())
-        panel.yaxis.set_major_formatter(ScalarFormatter())
+        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.yaxis.set_major_formatter("{x:g}")
+        panel.yaxis.set_minor_formatter(NullFormatter())
         panel.grid(alpha=0.3, which="both", axis="y")
     panels[0].set_ylabel("time of a call (s)")
     panels[0].legend()
