@@ -69,7 +69,7 @@ def run_peer(peer: str, recording: BaseRecording, first_half: BaseSorting) -> tu
     """
     engine, half = peer.removesuffix("-whitened"), half_frame(recording)
     rate = recording.sampling_frequency
-    tuning_end = min(half, MAX_TUNING_VALUES // recording.get_num_channels())
+    tuning_end = tuning_frames(recording)
     labels = spikes_before(first_half, tuning_end)
     setups = []
     for band_pass in (False,) if recording.is_filtered() else (False, True):
@@ -80,6 +80,15 @@ def run_peer(peer: str, recording: BaseRecording, first_half: BaseSorting) -> tu
     best = max(setups, key=lambda setup: score_units(labels, setup.match(0, tuning_end))["f1"].mean())
     found = best.match(half - round(LEAD_IN_S * rate), recording.get_num_samples())
     return found, {"threshold": best.threshold, "band_passed": best.band_passed}
+
+
+def tuning_frames(recording: BaseRecording) -> int:
+    """The length of the start on which thresholds are tried."""
+    return min(half_frame(recording), MAX_TUNING_VALUES // recording.get_num_channels())
+
+
+def noise_level(traces: np.ndarray) -> np.floating:
+    return np.median(stats.median_abs_deviation(traces, axis=0, scale="normal"))
 
 
 def condition(recording: BaseRecording, band_pass: bool, whiten: bool) -> np.ndarray:
@@ -93,5 +102,4 @@ def condition(recording: BaseRecording, band_pass: bool, whiten: bool) -> np.nda
     if whiten:
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(traces[:half].T)))
         traces = traces @ (axes / np.sqrt(variances) @ axes.T).astype(np.float32)
-    noise = np.median(stats.median_abs_deviation(traces[:half], axis=0, scale="normal"))
-    return np.ascontiguousarray(traces * (NOISE_LEVEL / noise), dtype=np.float32)
+    return np.ascontiguousarray(traces * (NOISE_LEVEL / noise_level(traces[:half])), dtype=np.float32)

@@ -1,23 +1,21 @@
 """Wobble, set up for a race: at its most accurate threshold, and then as quick as it gets without losing F1."""
 
 import os
-import time
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from cases import Case
-from peers import NOISE_LEVEL, THRESHOLDS
+from peers import NOISE_LEVEL, THRESHOLDS, noise_level, tuning_frames
 from scipy.spatial.distance import cdist
-from scipy.stats import median_abs_deviation
 from spikeinterface.core import BaseRecording, BaseSorting, ChannelSparsity, Templates
 from spikeinterface.sortingcomponents.matching import find_spikes_from_templates
+from timing import clock
 
 from xbar_sort.io.datasets import spikes_before
 from xbar_sort.io.spikes import build_sorting
 from xbar_sort.sorting.scoring import score_units
 
-# Thresholds are tried on this many values (samples × channels) from the start.
-THRESHOLD_VALUES = 9_600_000
 # A trial is repeated for this long, and its quickest call counts.
 TRIAL_S = 3.0
 # A quicker setting is taken if it loses no more F1 than this.
@@ -46,11 +44,12 @@ class Wobble:
 
     def sort(self, recording: BaseRecording, templates: Templates) -> BaseSorting:
         """The whole call, with a worker on every core."""
+        parameters = {name: getattr(self, name) for name in ("threshold", "approx_rank", "jitter_factor")}
         spikes = find_spikes_from_templates(
             recording.astype("float32"),
             _sparse(templates, recording),
             method="wobble",
-            method_kwargs=self._options(),
+            method_kwargs={"parameters": parameters, "engine": self.engine},
             job_kwargs={
                 "n_jobs": len(os.sched_getaffinity(0)),
                 "pool_engine": self.pool_engine,
@@ -59,11 +58,14 @@ class Wobble:
                 "progress_bar": False,
             },
         )
-        return _sorting(spikes["sample_index"], spikes["cluster_index"], templates)
-
-    def _options(self) -> dict:
-        parameters = {name: getattr(self, name) for name in ("threshold", "approx_rank", "jitter_factor")}
-        return {"parameters": parameters, "engine": self.engine}
+        return build_sorting(
+            spikes["segment_index"],
+            spikes["sample_index"],
+            spikes["cluster_index"],
+            unit_ids=templates.unit_ids,
+            sampling_frequency=templates.sampling_frequency,
+            num_segments=1,
+        )
 
 
 def tune_wobble(case: Case, templates: Templates) -> Wobble:
@@ -72,23 +74,27 @@ def tune_wobble(case: Case, templates: Templates) -> Wobble:
     Whole calls are timed, as the work around each chunk can take longer than its matching.
     """
 
-    def trial(wobble: Wobble, num_frames: int) -> tuple[float, float]:
-        """F1 and seconds."""
-        recording, times = case.recording.frame_slice(0, num_frames), []
-        while sum(times) < TRIAL_S:
-            began = time.perf_counter()
-            found = wobble.sort(recording, templates)
-            times.append(time.perf_counter() - began)
-        return float(score_units(spikes_before(case.first_half, num_frames), found)["f1"].mean()), min(times)
+    def sort_start(wobble: Wobble, num_frames: int) -> BaseSorting:
+        return wobble.sort(case.recording.frame_slice(0, num_frames), templates)
 
-    start = min(case.half_frame, THRESHOLD_VALUES // case.recording.get_num_channels())
-    levels = median_abs_deviation(case.recording.get_traces(end_frame=start).astype(np.float32), scale="normal")
-    candidates = [Wobble(value * float(np.median(levels) / NOISE_LEVEL) ** 2) for value in THRESHOLDS["wobble"][1:8]]
-    best = max(candidates, key=lambda wobble: trial(wobble, start)[0])
-    best_f1, least_s = trial(best, case.half_frame)
+    def score(found: BaseSorting, num_frames: int) -> float:
+        return float(score_units(spikes_before(case.first_half, num_frames), found)["f1"].mean())
+
+    def trial(wobble: Wobble) -> tuple[float, float]:
+        """F1 and seconds on the first half."""
+        found, times = [], []
+        while sum(times) < TRIAL_S:
+            times.append(clock(lambda: found.append(sort_start(wobble, case.half_frame)), torch.device("cpu"))[0])
+        return score(found[-1], case.half_frame), min(times)
+
+    end = tuning_frames(case.recording)
+    scale = float(noise_level(case.recording.get_traces(end_frame=end).astype(np.float32)) / NOISE_LEVEL) ** 2
+    candidates = [Wobble(threshold * scale) for threshold in THRESHOLDS["wobble"][1:8]]
+    best = max(candidates, key=lambda wobble: score(sort_start(wobble, end), end))
+    best_f1, least_s = trial(best)
     for name, values in CHOICES.items():
         for other in [replace(best, **{name: value}) for value in values]:
-            f1, seconds = trial(other, case.half_frame)
+            f1, seconds = trial(other)
             print(f"  tried {other}: {seconds:.2f} s, F1 {f1:.2f}")
             if f1 >= best_f1 - ALLOWED_LOSS and seconds < least_s:
                 best, least_s = other, seconds
@@ -102,14 +108,3 @@ def _sparse(templates: Templates, recording: BaseRecording) -> Templates:
     peaks = np.abs(templates.templates_array).max(axis=1).argmax(axis=1)
     near = cdist(locations[peaks], locations) <= RADIUS_UM
     return templates.to_sparse(ChannelSparsity(near, templates.unit_ids, templates.channel_ids))
-
-
-def _sorting(frames: np.ndarray, units: np.ndarray, templates: Templates) -> BaseSorting:
-    return build_sorting(
-        np.zeros_like(frames),
-        frames,
-        units,
-        unit_ids=templates.unit_ids,
-        sampling_frequency=templates.sampling_frequency,
-        num_segments=1,
-    )
