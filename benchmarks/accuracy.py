@@ -19,11 +19,11 @@ from peers import PEERS
 from spikeinterface.core import BaseSorting
 
 import xbar_sort
-from xbar_sort.cards import load_chip, parse_overrides
 from xbar_sort.chip import Chip
+from xbar_sort.chip.cards import load_chip, parse_overrides
 from xbar_sort.errors import InputError
-from xbar_sort.io.versions import package_versions
-from xbar_sort.sorting.scoring import score_units
+from xbar_sort.io.output.versions import package_versions
+from xbar_sort.spikes.scoring import score_units
 
 OURS = ("xbar", "xbar-templates", "xbar-ideal", "xbar-paper-rule")
 _FIXED_CARDS = {"xbar-ideal": "ideal", "xbar-paper-rule": "shi2022"}

@@ -16,11 +16,11 @@ from spikeinterface.core import (
 from spikeinterface.core.generate import generate_single_fake_waveform
 
 from xbar_sort.errors import InputError
-from xbar_sort.io.datasets import DATASET_FILE, dataset_origin, half_frame, make_dataset, spikes_before
+from xbar_sort.io.datasets.folder import DATASET_FILE, dataset_origin, half_frame, make_dataset, spikes_before
+from xbar_sort.io.datasets.recipes import load_recipe
 from xbar_sort.io.reading import existing_path, read_json
-from xbar_sort.io.recipes import load_recipe
-from xbar_sort.io.recordings import read_recording
-from xbar_sort.io.templates import read_templates
+from xbar_sort.io.recordings.formats import read_recording
+from xbar_sort.io.sortings.formats import read_templates
 
 SEEDED_CASES = ("paper", "hard", "planted")
 CASES = (*SEEDED_CASES, "quiroga_labelled", "hc1_d533101_5s")

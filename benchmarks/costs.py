@@ -7,25 +7,24 @@ With no section named, all of them run.
 import argparse
 import itertools
 import os
-import runpy
 import time
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 from cases import load_case, mean_templates
+from shared_with_tests import costed_chips
 
 import xbar_sort as xs
-from xbar_sort.compiler.cost import compute_cost
-from xbar_sort.compiler.estimate import estimate_activity
-from xbar_sort.compiler.paper_accounting import paper_accounting, paper_table
-from xbar_sort.compiler.schedule import make_schedule
+from xbar_sort.cost.estimate import estimate_activity
+from xbar_sort.cost.paper_accounting import paper_accounting, paper_table
+from xbar_sort.cost.pricing import compute_cost
+from xbar_sort.cost.schedule import make_schedule
 from xbar_sort.emulator.fast import program_cores
-from xbar_sort.io.datasets import spikes_before
-from xbar_sort.sorting.paper import paper_filters
-from xbar_sort.sorting.waveforms import noise_levels
+from xbar_sort.io.datasets.folder import spikes_before
+from xbar_sort.sorting.rules.winner_take_all import paper_filters
+from xbar_sort.spikes.waveforms import noise_levels
 
-CHIPS = runpy.run_path(Path(__file__).parents[1] / "tests" / "compiler" / "costed_chips.py")
 SMALL = {"mapping.window_ms": 1.0, "mapping.max_channels": 4, "inputs.bits": 5, "adc.bits": 5}
 RUNS = (
     ("paper", {}),
@@ -66,14 +65,14 @@ def ngspice(data, cache):
     ):
         keys = {"inputs.encoding": encoding, "core.idle_lines": idle, "core.rows": 48, "core.columns": 32}
         keys |= {"core.row_wire_ohm": ohm, "core.column_wire_ohm": ohm, "mapping.scheme": "time-multiplexed"}
-        errors.append(_energy_error(CHIPS["build"](keys, (2, 2, 40), card), 1))
+        errors.append(_energy_error(costed_chips.build(keys, (2, 2, 40), card), 1))
     print(f"{len(errors)} shared 48 × 32 cores: the largest error is {np.abs(errors).max():.3%}")
-    print(f"a default block of 240 × 24: {_energy_error(CHIPS['build']({}, (12, 8, 90)), 2):+.3%}")
+    print(f"a default block of 240 × 24: {_energy_error(costed_chips.build({}, (12, 8, 90)), 2):+.3%}")
 
 
 def _energy_error(built, block):
     drive = np.random.default_rng(0).normal(0.1, 0.3, len(built[0].blocks[block].taps)).clip(-1, 1)
-    ours, spice = CHIPS["read_both_ways"](*built, block, drive)
+    ours, spice = costed_chips.read_both_ways(*built, block, drive)
     return sum(ours) / spice["energy_j"] - 1
 
 
@@ -82,7 +81,7 @@ def runs(data, cache):
         case = load_case(name, 0, data, cache)
         frames = round(RUN_S * case.recording.sampling_frequency)
         recording, truth = case.recording.frame_slice(0, frames), spikes_before(case.truth, frames - 1000)
-        with mock.patch("xbar_sort.compiler.cost.make_schedule", wraps=make_schedule) as spy:
+        with mock.patch("xbar_sort.cost.pricing.make_schedule", wraps=make_schedule) as spy:
             xs.sort(recording, truth, chip=xs.load_chip("default", keys))
         program, logic, activity = spy.call_args.args
         arrays = program_cores(program, 0)

@@ -17,10 +17,10 @@ from spikeinterface.generation import generate_drifting_recording, generate_nois
 from spikeinterface.generation.drifting_generator import generate_probe
 
 import xbar_sort
-from xbar_sort.cards import load_chip, parse_overrides
 from xbar_sort.chip import Chip
+from xbar_sort.chip.cards import load_chip, parse_overrides
 from xbar_sort.errors import InputError
-from xbar_sort.sorting.scoring import score_units
+from xbar_sort.spikes.scoring import score_units
 
 RATE, NUM_UNITS = 30_000.0, 20
 # The generator's own drift starts after a minute, and has a period of 200 s.

@@ -15,10 +15,10 @@ from accuracy import markdown
 from cases import CASES, Case, load_case
 
 import xbar_sort
-from xbar_sort.cards import load_chip
 from xbar_sort.chip import Chip
+from xbar_sort.chip.cards import load_chip
 from xbar_sort.errors import InputError
-from xbar_sort.sorting.scoring import score_units
+from xbar_sort.spikes.scoring import score_units
 
 # Changes to the default card.
 CHIPS: dict[str, dict[str, Any]] = {

@@ -9,7 +9,7 @@ from pathlib import Path
 from cases import load_case, mean_templates
 
 import xbar_sort as xs
-from xbar_sort.io.datasets import spikes_before
+from xbar_sort.io.datasets.folder import spikes_before
 
 RUN_S = 8
 RUNS = (

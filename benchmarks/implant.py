@@ -10,7 +10,7 @@ from pathlib import Path
 from cases import load_case
 
 import xbar_sort as xs
-from xbar_sort.sorting.scoring import score_units
+from xbar_sort.spikes.scoring import score_units
 
 # The simulated sets come filtered, so the chip has a band-pass only where it is asked for.
 RUNS = (

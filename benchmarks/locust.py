@@ -12,7 +12,7 @@ from peers import condition
 from spikeinterface.core import BaseRecording, BaseSorting, NumpyRecording
 
 from xbar_sort.errors import InputError
-from xbar_sort.io.result import load_result
+from xbar_sort.sorting.api.result import load_result
 
 MIN_SPIKES = 30
 REFRACTORY_S = 2e-3

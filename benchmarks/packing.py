@@ -13,12 +13,12 @@ from cases import load_case, mean_templates
 from timing import clock, record, time_in_turns, timing_parser
 
 import xbar_sort as xs
-from xbar_sort.sorting.preparation import prepare_surveyed, survey
-from xbar_sort.sorting.request import Request
-from xbar_sort.sorting.results import make_result
-from xbar_sort.sorting.run import run_chips
-from xbar_sort.sorting.scoring import score_units
-from xbar_sort.sorting.threads import reproducible_threads
+from xbar_sort.sorting.api.assembly import make_result
+from xbar_sort.sorting.pipeline.arguments import Request
+from xbar_sort.sorting.pipeline.run import run_chips
+from xbar_sort.sorting.pipeline.setup import prepare_surveyed, survey
+from xbar_sort.spikes.scoring import score_units
+from xbar_sort.threads import reproducible_threads
 
 SCHEMES = ("packed", "core-per-channel", "time-multiplexed")
 

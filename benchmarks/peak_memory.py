@@ -11,7 +11,7 @@ from pathlib import Path
 from spikeinterface.core import concatenate_recordings
 
 import xbar_sort as xs
-from xbar_sort.io.recordings import read_recording
+from xbar_sort.io.recordings.formats import read_recording
 
 
 def peak_gb() -> float:

@@ -11,9 +11,9 @@ from typing import Any
 import peers
 from spikeinterface.core import BaseRecording, BaseSorting
 
-from xbar_sort.io.folders import new_folder
+from xbar_sort.io.output.folders import new_folder
 from xbar_sort.io.reading import read_json
-from xbar_sort.io.spikes import SPIKE_FIELDS, build_sorting
+from xbar_sort.io.sortings.spike_vectors import SPIKE_FIELDS, build_sorting
 
 
 def cached_peer(

@@ -9,9 +9,9 @@ from scipy import signal, stats
 from spikeinterface.core import BaseRecording, BaseSorting, NumpyRecording, Templates
 from spikeinterface.sortingcomponents.matching import find_spikes_from_templates
 
-from xbar_sort.io.datasets import half_frame, spikes_before
-from xbar_sort.io.spikes import build_sorting
-from xbar_sort.sorting.scoring import score_units
+from xbar_sort.io.datasets.folder import half_frame, spikes_before
+from xbar_sort.io.sortings.spike_vectors import build_sorting
+from xbar_sort.spikes.scoring import score_units
 
 PEERS = ("wobble", "wobble-whitened", "circus-omp", "circus-omp-whitened")
 

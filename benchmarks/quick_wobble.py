@@ -12,9 +12,9 @@ from spikeinterface.core import BaseRecording, BaseSorting, ChannelSparsity, Tem
 from spikeinterface.sortingcomponents.matching import find_spikes_from_templates
 from timing import clock
 
-from xbar_sort.io.datasets import spikes_before
-from xbar_sort.io.spikes import build_sorting
-from xbar_sort.sorting.scoring import score_units
+from xbar_sort.io.datasets.folder import spikes_before
+from xbar_sort.io.sortings.spike_vectors import build_sorting
+from xbar_sort.spikes.scoring import score_units
 
 # A trial is repeated for this long, and its quickest call counts.
 TRIAL_S = 3.0

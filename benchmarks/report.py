@@ -19,8 +19,8 @@ from timing import clock, record, timing_parser
 
 import xbar_sort as xs
 from xbar_sort.report.truth import Truth
-from xbar_sort.sorting.effects import without_effects
-from xbar_sort.sorting.scoring import score_units
+from xbar_sort.sorting.diagnostics.ablation import without_effects
+from xbar_sort.spikes.scoring import score_units
 
 # Two large faults and a small one, beside the default chip's own.
 FAULTS = {"adc.bits": 4, "cell.stuck_on": 0.002, "gate.threshold": 4.0}

@@ -21,10 +21,10 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 import xbar_sort
 from xbar_sort.errors import InputError
-from xbar_sort.io.folders import new_folder
+from xbar_sort.io.output.folders import new_folder
 from xbar_sort.io.reading import read_json
-from xbar_sort.io.spikes import SPIKE_FIELDS, build_sorting
-from xbar_sort.sorting.scoring import score_paired
+from xbar_sort.io.sortings.spike_vectors import SPIKE_FIELDS, build_sorting
+from xbar_sort.spikes.scoring import score_paired
 
 # Each peer's package, and its parameters other than the defaults. The sets do not drift.
 PEERS: dict[str, tuple[str, dict[str, Any]]] = {

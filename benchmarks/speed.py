@@ -20,7 +20,7 @@ from spikeinterface.core import BaseSorting, Templates
 from timing import clock, record, time_in_turns, timing_parser
 
 import xbar_sort as xs
-from xbar_sort.sorting.scoring import score_units
+from xbar_sort.spikes.scoring import score_units
 
 NUM_CHIPS = 32
 LENGTH_FACTOR = 10

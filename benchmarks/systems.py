@@ -8,7 +8,7 @@ from cases import CASES, load_case
 from matplotlib.ticker import EngFormatter
 
 import xbar_sort as xs
-from xbar_sort.sorting.scoring import score_units
+from xbar_sort.spikes.scoring import score_units
 
 GATE = {"gate.threshold": 4}
 VOLATILE = GATE | {"gate.detector": "volatile"}

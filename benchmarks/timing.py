@@ -15,8 +15,8 @@ import psutil
 import torch
 
 from xbar_sort.errors import InputError
-from xbar_sort.io.versions import package_versions
-from xbar_sort.sorting.settings import choose_device
+from xbar_sort.io.output.versions import package_versions
+from xbar_sort.sorting.inputs.settings import choose_device
 
 FORMAT_VERSION = 1
 

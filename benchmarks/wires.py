@@ -5,14 +5,13 @@ With no section named, all of them run.
 """
 
 import itertools
-import runpy
 import sys
 import time
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import torch
+from shared_with_tests import circuits
 
 from xbar_sort.crossbar.core import Core
 from xbar_sort.crossbar.half_select import disturb
@@ -27,7 +26,6 @@ from xbar_sort.devices.cell import Cell
 from xbar_sort.devices.state import Draws
 
 G_OFF, G_ON = 0.7e-6, 40e-6
-CIRCUITS = runpy.run_path(Path(__file__).parents[1] / "tests" / "crossbar" / "circuits.py")
 
 
 def wired(ohm, solver="exact"):
@@ -67,7 +65,7 @@ def peers():
         block = 10 ** rng.uniform(-6, -2, shape)
         ours = effective_conductance(torch.from_numpy(block), core, 1e-4).numpy()
         errors = [
-            f"{np.abs(ours / CIRCUITS[f'{peer}_matrix'](block, core, 1e-4) - 1).max():.1e}" if able else "-"
+            f"{np.abs(ours / getattr(circuits, f'{peer}_matrix')(block, core, 1e-4) - 1).max():.1e}" if able else "-"
             for peer, able in (("badcrossbar", idle != "floating"), ("ngspice", block.size < 1000))
         ]
         print(f"{shape} in {size}", ohms, idle, *errors, sep=" | ")
@@ -75,7 +73,7 @@ def peers():
     cells = 10 ** rng.uniform(-6, -2, (12, 17))
     for lines in ("grounded", "floating"):
         ours = float(read_cell(torch.from_numpy(cells), 2, 13, core, lines))
-        theirs = CIRCUITS["ngspice_currents"](cells, core, [2], [13], lines == "floating").item()
+        theirs = circuits.ngspice_currents(cells, core, [2], [13], lines == "floating").item()
         print(f"one cell, other lines {lines} | {abs(ours / theirs - 1):.1e}")
 
 
@@ -171,7 +169,7 @@ def timing():
             row += [best_ms(partial(backward, cells, core))]
         row.append(best_ms(partial(compensated_targets, cells, wired(1), 0, G_OFF, G_ON)))
         core = wired(1).model_copy(update={"columns": columns})
-        row.append(best_ms(partial(CIRCUITS["badcrossbar_matrix"], cells.double().numpy(), core), 1))
+        row.append(best_ms(partial(circuits.badcrossbar_matrix, cells.double().numpy(), core), 1))
         print(f"256 × {columns}", *row, sep=" | ")
 
 

@@ -8,8 +8,8 @@ from matplotlib.lines import Line2D
 
 import xbar_sort as xs
 from xbar_sort.cli.demo import simulate_demo
-from xbar_sort.compiler.cost_sheet import with_prefix
-from xbar_sort.io.datasets import half_frame, spikes_before
+from xbar_sort.cost.sheet import with_prefix
+from xbar_sort.io.datasets.folder import half_frame, spikes_before
 from xbar_sort.report.spike_plots import FOUND_MARK, TRUE_MARK, draw_scores
 from xbar_sort.report.style import plot_style, png_bytes
 from xbar_sort.report.truth import Truth

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from xbar_sort.chip import Chip
-from xbar_sort.sensors.descriptions import Sensor
 from xbar_sort.shipped import shipped_files
+from xbar_sort.switching.descriptions import Sensor
 from xbar_sort.textfiles import read_toml
 
 PAGE = Path(__file__).with_name("cards.md")

@@ -3,21 +3,23 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from xbar_sort.moved import find_moved_modules
+
 if TYPE_CHECKING:
-    from xbar_sort.cards import load_chip
     from xbar_sort.chip import Chip
-    from xbar_sort.emulator.convert import convert_layers
-    from xbar_sort.emulator.layers import CrossbarConv1d, CrossbarLinear
+    from xbar_sort.chip.cards import load_chip
     from xbar_sort.errors import InputError, XbarWarning
-    from xbar_sort.io.result import SortResult, load_result
+    from xbar_sort.nn.convert import convert_layers
+    from xbar_sort.nn.layers import CrossbarConv1d, CrossbarLinear
     from xbar_sort.report.sort_page import write_report
     from xbar_sort.sensors.sensing import sense
-    from xbar_sort.sorting.compiling import compile_templates
-    from xbar_sort.sorting.program import SortProgram
-    from xbar_sort.sorting.program_folder import load_program
-    from xbar_sort.sorting.sorter import sort, sort_chips
-    from xbar_sort.sorting.streaming import StreamingSorter
-    from xbar_sort.studies.search import search_chips
+    from xbar_sort.sorting.api.compiling import compile_templates
+    from xbar_sort.sorting.api.result import SortResult, load_result
+    from xbar_sort.sorting.api.sorter import sort, sort_chips
+    from xbar_sort.sorting.api.streaming import StreamingSorter
+    from xbar_sort.sorting.pipeline.compiled_sorter import SortProgram
+    from xbar_sort.sorting.pipeline.program_folder import load_program
+    from xbar_sort.studies.search.run import search_chips
     from xbar_sort.studies.sweep.result import load_sweep
     from xbar_sort.studies.sweep.run import sweep
 
@@ -47,26 +49,29 @@ __all__ = [
 # Names load on first use, so that the command line starts without torch or SpikeInterface.
 _HOMES = {
     "Chip": "chip",
-    "CrossbarConv1d": "emulator.layers",
-    "CrossbarLinear": "emulator.layers",
+    "CrossbarConv1d": "nn.layers",
+    "CrossbarLinear": "nn.layers",
     "InputError": "errors",
-    "SortProgram": "sorting.program",
-    "SortResult": "io.result",
-    "StreamingSorter": "sorting.streaming",
+    "SortProgram": "sorting.pipeline.compiled_sorter",
+    "SortResult": "sorting.api.result",
+    "StreamingSorter": "sorting.api.streaming",
     "XbarWarning": "errors",
-    "compile_templates": "sorting.compiling",
-    "convert_layers": "emulator.convert",
-    "load_chip": "cards",
-    "load_program": "sorting.program_folder",
-    "load_result": "io.result",
+    "compile_templates": "sorting.api.compiling",
+    "convert_layers": "nn.convert",
+    "load_chip": "chip.cards",
+    "load_program": "sorting.pipeline.program_folder",
+    "load_result": "sorting.api.result",
     "load_sweep": "studies.sweep.result",
-    "search_chips": "studies.search",
+    "search_chips": "studies.search.run",
     "sense": "sensors.sensing",
-    "sort": "sorting.sorter",
-    "sort_chips": "sorting.sorter",
+    "sort": "sorting.api.sorter",
+    "sort_chips": "sorting.api.sorter",
     "write_report": "report.sort_page",
     "sweep": "studies.sweep.run",
 }
+
+
+find_moved_modules()
 
 
 def __getattr__(name: str) -> Any:

@@ -48,10 +48,14 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is nested too deeply; is it the right file?") from None
 
 
-def pop_format_version(tables: dict[str, Any], newest: int, name: str) -> None:
-    """Take the version out of a file's content, and refuse one that this release cannot read. It may be left out."""
-    version = tables.pop("format_version", newest)
+def check_format_version(version: object, newest: int, name: object) -> None:
+    """Refuse a file or folder called ``name`` if this release, which reads up to ``newest``, cannot read it."""
     if type(version) is not int or version < 1:
         raise InputError(f"{name} has format_version {version!r:.60}; write format_version = {newest}")
     if version > newest:
-        raise InputError(f"{name} has format_version {version!r}, but this release reads {newest}; upgrade xbar-sort")
+        raise InputError(f"{name} has format_version {version}, but this release reads {newest}; upgrade xbar-sort")
+
+
+def guess_delimiter(text: str) -> str:
+    """Return the mark between the fields of a table whose ``text``, or header, holds no decimal commas."""
+    return next((mark for mark in "\t;," if mark in text), " ")

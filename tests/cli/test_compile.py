@@ -1,16 +1,14 @@
 import json
-import runpy
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import xbar_sort as xs
+from tests.helpers import small_probe as probe
 
-PROBE = SimpleNamespace(**runpy.run_path(Path(__file__).parents[1] / "sorting" / "small_probe.py"))
-TRAINS = PROBE.random_trains()
+TRAINS = probe.random_trains()
 COMPILE = ["compile", "units.zarr", "--out", "program", "--set", "core.rows=64", "--set", "core.columns=16"]
 COMPILE += ["--set", "mapping.kept_energy=1"]
 
@@ -18,15 +16,15 @@ COMPILE += ["--set", "mapping.kept_energy=1"]
 @pytest.fixture(autouse=True)
 def working_directory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    PROBE.templates().to_zarr("units.zarr")
+    probe.templates().to_zarr("units.zarr")
 
 
 def test_the_folder_sorts_and_its_maps_hold_the_templates(command):
     Path("bad.csv").write_bytes(b"\xef\xbb\xbfRow;Core;Column\r\n63;0;0\r\n")
     code, out, _ = command(*COMPILE, "--bad-cells", "bad.csv", "--spike-rate-hz", 40)
     assert code == 0 and "The chip keeps up with 10000 Hz" in out
-    result = xs.sort(PROBE.recording(PROBE.planted(TRAINS)), program="program")
-    assert sum(PROBE.mistakes(PROBE.spikes(result), PROBE.pairs(TRAINS))) < 8
+    result = xs.sort(probe.recording(probe.planted(TRAINS)), program="program")
+    assert sum(probe.mistakes(probe.spikes(result), probe.pairs(TRAINS))) < 8
     estimate = json.loads(Path("program/estimate.json").read_text())
     assert estimate["format_version"] == 1
     assert estimate["cost"]["power_w"] == pytest.approx(result.cost.power_w, rel=0.2)
@@ -37,13 +35,13 @@ def test_the_folder_sorts_and_its_maps_hold_the_templates(command):
     cells = pd.read_csv("program/rows.csv").merge(pd.read_csv("program/columns.csv"), on=["core", "block"])
     assert not cells.query("core == 0 and row == 63 and column == 0").size
     maps = {core: pd.read_csv(f"program/cores/core_{core:03}_target_uS.csv", index_col=0) for core in set(cells.core)}
-    filters = np.zeros_like(PROBE.WAVEFORMS)
+    filters = np.zeros_like(probe.WAVEFORMS)
     for cell in cells.itertuples():
         siemens = maps[cell.core].loc[cell.row, str(cell.column)]
-        filters[cell.unit_id, PROBE.BEFORE + cell.samples_from_peak, cell.channel_id] += (
+        filters[cell.unit_id, probe.BEFORE + cell.samples_from_peak, cell.channel_id] += (
             cell.sign * cell.top_weight * siemens
         )
-    for ours, given in zip(filters, PROBE.WAVEFORMS, strict=True):
+    for ours, given in zip(filters, probe.WAVEFORMS, strict=True):
         assert np.corrcoef(ours.ravel(), given.ravel())[0, 1] > 0.98
 
 

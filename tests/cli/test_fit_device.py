@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 from typer.testing import CliRunner
 
-from xbar_sort.cards import load_chip
+from xbar_sort.chip.cards import load_chip
 from xbar_sort.cli.fit_device import fit_device
 from xbar_sort.errors import InputError, XbarWarning
 

@@ -36,5 +36,5 @@ def test_errors_and_warnings_are_one_plain_line(command, monkeypatch, tmp_path, 
         warnings.warn("mind\n[this]", XbarWarning, stacklevel=1)
         raise error
 
-    monkeypatch.setattr("xbar_sort.io.datasets.make_dataset", fail)
+    monkeypatch.setattr("xbar_sort.io.datasets.folder.make_dataset", fail)
     assert command("dataset", "demo", "--out", tmp_path / "set") == (1, "", f"warning: mind [this]\n{line}\n")

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from xbar_sort.io.recipes import MEArecSettings
-from xbar_sort.studies.shi.simulated import simulate_without_library
+from xbar_sort.io.datasets.recipes import MEArecSettings
+from xbar_sort.studies.papers.shi.simulated import simulate_without_library
 
 
 def test_a_raw_file_and_its_kilosort_folder_stand_in_for_the_in_vivo_data(command, tmp_path):

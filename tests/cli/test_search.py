@@ -1,15 +1,13 @@
 import json
-import runpy
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import xbar_sort as xs
+from tests.helpers import small_probe as probe
 
-PROBE = SimpleNamespace(**runpy.run_path(Path(__file__).parents[1] / "sorting" / "small_probe.py"))
 SEARCH = ["search", "traces.npy", "--sampling-rate", "10000", "--ground-truth", "truth", "--out", "found"]
 SEARCH += ["--check-chips", "1", "--only"]
 
@@ -17,9 +15,9 @@ SEARCH += ["--check-chips", "1", "--only"]
 @pytest.fixture(autouse=True)
 def working_directory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    trains = PROBE.random_trains()
-    np.save("traces.npy", PROBE.planted(trains))
-    PROBE.labels(trains, PROBE.LENGTH).save(folder="truth")
+    trains = probe.random_trains()
+    np.save("traces.npy", probe.planted(trains))
+    probe.labels(trains, probe.LENGTH).save(folder="truth")
 
 
 def test_writes_the_card_the_table_and_the_page(command):

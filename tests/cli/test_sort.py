@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import xbar_sort
-from xbar_sort.io.datasets import make_dataset
-from xbar_sort.io.recipes import load_recipe
-from xbar_sort.io.recordings import read_recording
-from xbar_sort.io.templates import read_templates
-from xbar_sort.sorting.scoring import score_units
+from xbar_sort.io.datasets.folder import make_dataset
+from xbar_sort.io.datasets.recipes import load_recipe
+from xbar_sort.io.recordings.formats import read_recording
+from xbar_sort.io.sortings.formats import read_templates
+from xbar_sort.spikes.scoring import score_units
 
 RECIPE = """format_version = 1
 duration_s = 6

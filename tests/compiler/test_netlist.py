@@ -1,15 +1,13 @@
-import runpy
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 
+from tests.helpers import costed_chips
 from xbar_sort.compiler.netlist import core_netlist
 from xbar_sort.crossbar.wires import effective_conductance
 from xbar_sort.errors import InputError
 
-CHIPS = runpy.run_path(Path(__file__).with_name("costed_chips.py"))
 needs_ngspice = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
 
 
@@ -17,7 +15,7 @@ def shared_core(ohm, **keys):
     """Two blocks side by side, with a spare row in their midst, and an off state that conducts."""
     keys |= {"core.rows": 14, "core.columns": 12, "core.row_wire_ohm": ohm, "core.column_wire_ohm": 2 * ohm}
     keys |= {"mapping.scheme": "time-multiplexed", "mapping.bad_cells": [[0, 9, 5]], "inputs.bits": 5}
-    return CHIPS["build"](keys | {"cell.g_off_siemens": 10e-6, "cell.g_on_siemens": 100e-6}, (2, 2, 10), "ideal")
+    return costed_chips.build(keys | {"cell.g_off_siemens": 10e-6, "cell.g_on_siemens": 100e-6}, (2, 2, 10), "ideal")
 
 
 @needs_ngspice
@@ -27,7 +25,7 @@ def shared_core(ohm, **keys):
 def test_energy_and_charges_are_those_of_ngspice(encoding, idle, ohm):
     program, arrays = shared_core(ohm, **{"inputs.encoding": encoding, "core.idle_lines": idle})
     codes = np.random.default_rng(1).integers(-8, 16, 10)
-    ours, spice = CHIPS["read_both_ways"](program, arrays, 1, codes / 15)
+    ours, spice = costed_chips.read_both_ways(program, arrays, 1, codes / 15)
     assert sum(ours) / spice["energy_j"] == pytest.approx(1, abs=0.003)
 
     chip, site = program.chip, program.blocks[1].site
@@ -42,7 +40,7 @@ def test_energy_and_charges_are_those_of_ngspice(encoding, idle, ohm):
 
 @needs_ngspice
 def test_the_default_input_is_the_first_filter():
-    spice = CHIPS["run_deck"](core_netlist(*CHIPS["build"]({}), 0))
+    spice = costed_chips.run_deck(core_netlist(*costed_chips.build({}), 0))
     scores = [spice[f"charge_{2 * unit}"] - spice[f"charge_{2 * unit + 1}"] for unit in range(3)]
     assert scores[0] > 2 * np.abs(scores[1:]).max()
 

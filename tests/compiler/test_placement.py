@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from xbar_sort import InputError, load_chip
-from xbar_sort.cards import parse_overrides
+from xbar_sort.chip.cards import parse_overrides
 from xbar_sort.compiler.blocks import by_core
 from xbar_sort.compiler.placement import count_cores, place
 from xbar_sort.compiler.program import compile_filters

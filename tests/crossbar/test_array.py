@@ -5,12 +5,12 @@ from torch.testing import assert_close
 
 from xbar_sort import load_chip
 from xbar_sort.crossbar.array import fold_array, program_array
-from xbar_sort.crossbar.site import Site
+from xbar_sort.crossbar.site import ArrayRegion
 from xbar_sort.crossbar.wires import effective_conductance
 from xbar_sort.emulator.noise import core_draws
 
 CHIP = load_chip("ideal", {"cell": {"g_off_siemens": 10e-6, "g_on_siemens": 50e-6}, "core": {"rows": 4, "columns": 8}})
-LEFT, RIGHT = Site(np.array([1, 3]), np.array([0, 1])), Site(np.array([3]), np.array([2, 4]))
+LEFT, RIGHT = ArrayRegion(np.array([1, 3]), np.array([0, 1])), ArrayRegion(np.array([3]), np.array([2, 4]))
 BLOCKS = [(LEFT, torch.tensor([[1.0], [-0.5]]).double()), (RIGHT, torch.tensor([[0.25]]).double())]
 
 
@@ -48,7 +48,7 @@ def test_select_transistors_leave_a_cell_in_series_with_its_wires():
 @pytest.mark.parametrize("idle_lines", ["isolated", "grounded"])
 def test_wire_compensation_restores_a_block_far_along_a_shared_core(idle_lines):
     torch.manual_seed(0)
-    sites = [Site(np.arange(16), np.arange(first, first + 4)) for first in (0, 200)]
+    sites = [ArrayRegion(np.arange(16), np.arange(first, first + 4)) for first in (0, 200)]
     blocks = [(site, 2 * torch.rand(16, 2).double() - 1) for site in sites]
     core = {"rows": 16, "columns": 204, "row_wire_ohm": 1, "column_wire_ohm": 1, "idle_lines": idle_lines}
     array, chip = program({"core": {**core, "compensate_wires": True}}, blocks)
@@ -58,7 +58,7 @@ def test_wire_compensation_restores_a_block_far_along_a_shared_core(idle_lines):
 
 def test_read_noise_under_wires_is_within_its_stated_error():
     torch.manual_seed(0)
-    chip, site = load_chip("default", {"core.wire_solver": "exact"}), Site(np.arange(256), np.arange(24))
+    chip, site = load_chip("default", {"core.wire_solver": "exact"}), ArrayRegion(np.arange(256), np.arange(24))
     weights = torch.randn(256, 12).double()
     cells = program_array([(site, weights / weights.abs().amax(0))], chip, core_draws(0, 0)).conductance
     variance = fold_array(cells, site, chip)[1][0, :, 0] * (chip.cell.g_on_siemens - chip.cell.g_off_siemens) ** 2

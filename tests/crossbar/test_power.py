@@ -5,7 +5,7 @@ import torch
 from xbar_sort.crossbar import power
 from xbar_sort.crossbar.design import ArrayDesign
 from xbar_sort.crossbar.power import read_energy, row_loads
-from xbar_sort.crossbar.site import Site
+from xbar_sort.crossbar.site import ArrayRegion
 
 
 def energy(cells, drives, inputs=None, duty_factor=1, **core):
@@ -15,7 +15,7 @@ def energy(cells, drives, inputs=None, duty_factor=1, **core):
         core={"rows": cells.shape[0], "columns": cells.shape[1], **core},
         inputs={"read_voltage_v": 1, "read_time_s": 1, **(inputs or {})},
     )
-    site = Site(np.arange(cells.shape[0]), np.arange(cells.shape[1]))
+    site = ArrayRegion(np.arange(cells.shape[0]), np.arange(cells.shape[1]))
     return read_energy(cells, site, design, duty_factor * row_loads(drives, design.inputs)[0], drives)
 
 

@@ -1,7 +1,5 @@
 import importlib.util
-import runpy
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,13 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch._subclasses.fake_tensor import FakeTensorMode
 
+from tests.helpers import circuits
 from xbar_sort.crossbar import wires
 from xbar_sort.crossbar.core import Core
 from xbar_sort.crossbar.sneak import read_cell
 from xbar_sort.crossbar.wires import compensated_targets, effective_conductance, fast_error_bound
 from xbar_sort.errors import InputError, XbarWarning
 
-CIRCUITS = runpy.run_path(Path(__file__).with_name("circuits.py"))
 needs_ngspice = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
 needs_badcrossbar = pytest.mark.skipif(not importlib.util.find_spec("badcrossbar"), reason="no badcrossbar")
 G_OFF, G_ON = 0.7e-6, 40e-6
@@ -49,7 +47,7 @@ def pairs(rows, columns):
 )
 def test_exact_solve_matches_circuit_solvers(peer, idle, shape, ohms):
     core, block = wired(*ohms, rows=14, columns=11, idle_lines=idle), cells(*shape)
-    expected = CIRCUITS[f"{peer}_matrix"](block.numpy(), core, 1e-3)
+    expected = getattr(circuits, f"{peer}_matrix")(block.numpy(), core, 1e-3)
     np.testing.assert_allclose(effective_conductance(block, core, 1e-3), expected, rtol=1e-8)
 
 
@@ -204,7 +202,7 @@ def test_sneak_paths_of_a_uniform_array(rows, columns):
 @pytest.mark.parametrize("lines", ["floating", "grounded"])
 def test_sneak_paths_match_ngspice(lines, ohms):
     block, core = cells(2, 6, 9), wired(*ohms, rows=6, columns=9)
-    expected = [CIRCUITS["ngspice_currents"](chip, core, [1], [7], lines == "floating") for chip in block.numpy()]
+    expected = [circuits.ngspice_currents(chip, core, [1], [7], lines == "floating") for chip in block.numpy()]
     np.testing.assert_allclose(read_cell(block, 1, 7, core, lines), np.ravel(expected), rtol=1e-8)
 
 

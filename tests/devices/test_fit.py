@@ -2,11 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from xbar_sort.cards import load_chip
+from xbar_sort.chip.cards import load_chip
 from xbar_sort.devices.fit import Measurements, fit_cell, sample_cells
 from xbar_sort.devices.tables import COLUMNS
 from xbar_sort.errors import InputError
-from xbar_sort.io.measurements import Layout, read_measurements
+from xbar_sort.io.tables.measurements import Layout, read_measurements
 
 US = 1e-6
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from xbar_sort.cards import load_chip
+from xbar_sort.chip.cards import load_chip
 from xbar_sort.devices.cell import Cell, Programming
 from xbar_sort.devices.scatter import heavy_tailed
 from xbar_sort.devices.state import Draws, age_cells, read_deviation, switching_voltages, write_cells

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from spikeinterface.core import NumpyRecording, Templates
 
-from xbar_sort.io.spikes import build_sorting
+from xbar_sort.io.sortings.spike_vectors import build_sorting
 
 
 class Tripwire:

@@ -1,15 +1,12 @@
-import runpy
-from pathlib import Path
-from types import SimpleNamespace
-
 import pytest
 
 import xbar_sort.plugin  # noqa: F401
+from tests.helpers import small_probe
 
 
 @pytest.fixture(scope="session")
 def probe():
-    return SimpleNamespace(**runpy.run_path(Path(__file__).parents[1] / "sorting" / "small_probe.py"))
+    return small_probe
 
 
 @pytest.fixture(scope="session")

@@ -15,7 +15,7 @@ from spikeinterface.extractors import read_phy
 from spikeinterface.preprocessing import scale
 
 import xbar_sort as xs
-from xbar_sort.sorting.scoring import score_units
+from xbar_sort.spikes.scoring import score_units
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*were clipped", "ignore:.*not serializable")
 

@@ -1,19 +1,17 @@
 import csv
 import re
-import runpy
-from pathlib import Path
 
 import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from xbar_sort.io.spreadsheets import write_csv
+from tests.helpers.browser import look_at
+from xbar_sort.io.output.spreadsheets import write_csv
+from xbar_sort.report.findings import Finding
 from xbar_sort.report.page import Page
 from xbar_sort.report.style import plain_label, plot_style
-from xbar_sort.studies.findings import Finding
 
-look_at = runpy.run_path(Path(__file__).with_name("browser.py"))["look_at"]
 MARKUP = '"><marquee>&amp; {{ 7 * 7 }} $\\nope$ 漢'
 
 

@@ -1,7 +1,4 @@
-import runpy
 from dataclasses import replace
-from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -9,12 +6,12 @@ import pytest
 from spikeinterface.core import NumpyRecording, NumpySorting, Templates
 
 import xbar_sort as xs
+from tests.helpers import small_probe as probe
+from tests.helpers.browser import look_at
 from xbar_sort.report.effect_section import costliest
 from xbar_sort.report.unit_quality import unit_table
-from xbar_sort.sorting.effects import IDEAL, TOGETHER
+from xbar_sort.sorting.diagnostics.ablation import IDEAL, TOGETHER
 
-look_at = runpy.run_path(Path(__file__).with_name("browser.py"))["look_at"]
-probe = SimpleNamespace(**runpy.run_path(Path(__file__).parents[1] / "sorting" / "small_probe.py"))
 NAMES = ["<marquee>$\\x$", "=1+1", "007"]
 TRAINS = probe.random_trains()
 SECTIONS = [

@@ -1,11 +1,7 @@
-import runpy
-from pathlib import Path
-
 import pytest
 
+from benchmarks import cases
 from xbar_sort.sensors import simulated
-
-CASES = Path(__file__).parents[2] / "benchmarks" / "cases.py"
 
 
 @pytest.fixture(scope="session")
@@ -20,9 +16,9 @@ def units():
 
 @pytest.fixture(scope="session")
 def quiroga(data_folder):
-    return runpy.run_path(CASES)["load_case"]("quiroga_labelled", 0, data_folder, data_folder)
+    return cases.load_case("quiroga_labelled", 0, data_folder, data_folder)
 
 
 @pytest.fixture(scope="session")
 def locust(data_folder):
-    return runpy.run_path(CASES)["locust_trial"](data_folder, 1)
+    return cases.locust_trial(data_folder, 1)

@@ -6,10 +6,10 @@ from spikeinterface.core import NumpyRecording, NumpySorting, generate_ground_tr
 
 import xbar_sort as xs
 from xbar_sort.sensors import published, signals, texels
-from xbar_sort.sensors.descriptions import load_sensor
 from xbar_sort.sensors.scoring import confusion
-from xbar_sort.sorting.scoring import score_units
-from xbar_sort.sorting.waveforms import Spikes
+from xbar_sort.spikes.scoring import score_units
+from xbar_sort.spikes.trains import Spikes
+from xbar_sort.switching.descriptions import load_sensor
 
 pytestmark = pytest.mark.filterwarnings("ignore::xbar_sort.errors.XbarWarning")
 

@@ -9,11 +9,11 @@ import typer
 from xbar_sort.cli.options import Card, Changes, Out, Overwrite, Reader, Rule, Seed, with_reader
 from xbar_sort.cli.output import echo_table, one_line
 from xbar_sort.errors import InputError
-from xbar_sort.io.folders import check_new_folder, new_folder
+from xbar_sort.io.output.folders import check_new_folder, new_folder
 
 if TYPE_CHECKING:
-    from xbar_sort.sorting.forecast import Forecast
-    from xbar_sort.sorting.program import SortProgram
+    from xbar_sort.sorting.pipeline.compiled_sorter import SortProgram
+    from xbar_sort.sorting.pipeline.estimate import CostEstimate
 
 _MAX_LISTED_CORES = 12
 
@@ -54,8 +54,8 @@ def compile(
     overwrite: Overwrite = False,
 ) -> None:
     """Map templates onto a chip's cores, estimate the cost, and write a program folder."""
-    from xbar_sort.cards import load_chip, parse_overrides
-    from xbar_sort.io.bad_cells import read_bad_cells
+    from xbar_sort.chip.cards import load_chip, parse_overrides
+    from xbar_sort.io.tables.bad_cells import read_bad_cells
 
     if templates is None and recording is None:
         raise InputError("there is nothing to compile; give TEMPLATES, or --recording to learn them from")
@@ -72,8 +72,8 @@ def compile(
 
     import xbar_sort
     from xbar_sort.compiler.netlist import core_netlist
-    from xbar_sort.compiler.paper_accounting import paper_table
-    from xbar_sort.sorting.forecast import check_spike_rate, forecast, paper_row
+    from xbar_sort.cost.paper_accounting import paper_table
+    from xbar_sort.sorting.pipeline.estimate import check_spike_rate, estimate_cost, paper_row
 
     check_spike_rate(spike_rate_hz)
     program = xbar_sort.compile_templates(
@@ -87,7 +87,7 @@ def compile(
         seed=seed,
     )
     row = paper_row(program, seed) if paper_accounting else None
-    expected = forecast(program, spike_rate_hz, seed)
+    expected = estimate_cost(program, spike_rate_hz, seed)
     core = min(expected.arrays) if netlist_core is None else netlist_core
     deck = core_netlist(expected.mapped, expected.arrays, core, block=netlist_block)
     estimate = {"format_version": 1, "spike_rate_hz": spike_rate_hz, "seed": seed, "cost": expected.cost.to_dict()}
@@ -106,11 +106,11 @@ def compile(
     typer.echo(f"\nWrote {one_line(out)}")
 
 
-def _export(program: "SortProgram", expected: "Forecast", folder: Path) -> None:
-    from xbar_sort.io.core_maps import Names, write_core_maps, write_schedule
+def _export(program: "SortProgram", expected: "CostEstimate", folder: Path) -> None:
+    from xbar_sort.io.output.core_maps import Names, write_core_maps, write_schedule
     from xbar_sort.report.floor_plan import plot_floor_plan
-    from xbar_sort.sorting.program_folder import write_program
-    from xbar_sort.sorting.windows import Window
+    from xbar_sort.sorting.pipeline.program_folder import write_program
+    from xbar_sort.spikes.windows import Window
 
     mapped, rate = expected.mapped, program.sampling_frequency
     peak_tap = Window.of_filters(program.chip, rate).before
@@ -121,7 +121,7 @@ def _export(program: "SortProgram", expected: "Forecast", folder: Path) -> None:
     plot_floor_plan(mapped, expected.schedule, rate).savefig(folder / "floor_plan.png", dpi=130)
 
 
-def _summarise(program: "SortProgram", expected: "Forecast") -> None:
+def _summarise(program: "SortProgram", expected: "CostEstimate") -> None:
     from xbar_sort.compiler.blocks import by_core
 
     chip, cost, schedule, blocks = program.chip, expected.cost, expected.schedule, expected.mapped.blocks

@@ -8,7 +8,7 @@ import typer
 
 from xbar_sort.cli.options import Out, Overwrite, Seed
 from xbar_sort.cli.output import one_line
-from xbar_sort.io.folders import check_new_folder
+from xbar_sort.io.output.folders import check_new_folder
 
 
 def dataset(
@@ -19,12 +19,12 @@ def dataset(
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate a recording with known spikes, in a folder that sort takes."""
-    from xbar_sort.io.recipes import load_recipe
+    from xbar_sort.io.datasets.recipes import load_recipe
 
     loaded = load_recipe(recipe)
     check_new_folder(out, overwrite, inputs=[library] if library else [])
 
-    from xbar_sort.io.datasets import make_dataset
+    from xbar_sort.io.datasets.folder import make_dataset
 
     make_dataset(loaded, out, seed, library, overwrite)
     command = ["xbar-sort", "sort", str(out), "--templates", str(out / "first_half"), "--out", "result"]

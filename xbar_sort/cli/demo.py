@@ -8,7 +8,7 @@ import typer
 
 from xbar_sort.cli.options import Card, Changes, Overwrite, Rule, Seed
 from xbar_sort.cli.output import echo_table, one_line
-from xbar_sort.io.folders import check_new_folder, new_folder
+from xbar_sort.io.output.folders import check_new_folder, new_folder
 
 if TYPE_CHECKING:
     from spikeinterface.core import BaseRecording, BaseSorting
@@ -28,7 +28,7 @@ def demo(
     overwrite: Overwrite = False,
 ) -> None:
     """Sort a simulated recording, score a chip beside the ideal one, and write its report."""
-    from xbar_sort.cards import load_chip, parse_overrides
+    from xbar_sort.chip.cards import load_chip, parse_overrides
 
     chips = load_chip(card, parse_overrides(changes or [])), load_chip("ideal")
     if out is None:
@@ -38,11 +38,11 @@ def demo(
     check_new_folder(out, overwrite, inputs)
 
     import xbar_sort
-    from xbar_sort.io.datasets import half_frame, spikes_before
+    from xbar_sort.io.datasets.folder import half_frame, spikes_before
     from xbar_sort.report.page import PAGE_FILE
     from xbar_sort.report.sort_page import add_report
     from xbar_sort.report.truth import Truth
-    from xbar_sort.sorting.scoring import score_units
+    from xbar_sort.spikes.scoring import score_units
 
     recording, truth = simulate_demo(seed)
     half = half_frame(recording)
@@ -77,8 +77,8 @@ def demo(
 
 
 def simulate_demo(seed: int) -> "tuple[BaseRecording, BaseSorting]":
-    from xbar_sort.io.recipes import load_recipe
-    from xbar_sort.io.simulation import simulate_with_spikeinterface
+    from xbar_sort.io.datasets.recipes import load_recipe
+    from xbar_sort.io.datasets.simulation import simulate_with_spikeinterface
 
     recipe = load_recipe("demo")
     assert recipe.spikeinterface is not None

@@ -49,9 +49,9 @@ def fit_device(
     """Fit a chip card to a table of measured cells, and plot the fit."""
     plot = _check_outputs(out, table, overwrite)
 
-    from xbar_sort.cards import card_text, load_chip, parse_overrides
+    from xbar_sort.chip.cards import card_text, load_chip, parse_overrides
     from xbar_sort.devices.fit import emulate_errors, fit_cell
-    from xbar_sort.io.measurements import Layout, read_measurements
+    from xbar_sort.io.tables.measurements import Layout, read_measurements
     from xbar_sort.report.device_fit import plot_fit
 
     base_chip, changes = load_chip(base), parse_overrides(settings or [])

@@ -54,7 +54,7 @@ class Reader:
 
     def read(self, path: Path) -> "BaseRecording":
         """Open the recording, and say on standard error what was chosen on the way."""
-        from xbar_sort.io.recordings import read_recording
+        from xbar_sort.io.recordings.formats import read_recording
         from xbar_sort.io.streams import reading_notes
 
         recording = read_recording(path, **vars(self))

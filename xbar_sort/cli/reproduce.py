@@ -8,10 +8,10 @@ import typer
 from xbar_sort.cli.options import Out, Overwrite, Reader, Seed, with_reader
 from xbar_sort.cli.output import echo_table, one_line
 from xbar_sort.errors import InputError
-from xbar_sort.io.folders import check_new_folder, new_folder
+from xbar_sort.io.output.folders import check_new_folder, new_folder
 
 if TYPE_CHECKING:
-    from xbar_sort.studies.findings import Finding
+    from xbar_sort.report.findings import Finding
 
 _PAPERS = ("all", "crossbar", "sensors")
 _DURATIONS_S = (2, 120)
@@ -52,13 +52,13 @@ def reproduce(
     inputs = [path for path in (*named.values(), reader.probe) if path is not None and path.exists()]
     check_new_folder(out, overwrite, inputs)
 
-    from xbar_sort.io.simulation import check_library, check_seed
-    from xbar_sort.io.templates import read_templates
+    from xbar_sort.io.datasets.simulation import check_library, check_seed
+    from xbar_sort.io.sortings.formats import read_templates
     from xbar_sort.report.page import PAGE_FILE
-    from xbar_sort.report.reproduce_page import write_reproduction
-    from xbar_sort.studies.sensor_results import reproduce_sensors
-    from xbar_sort.studies.shi import cases
-    from xbar_sort.studies.shi.study import reproduce_crossbar
+    from xbar_sort.studies.papers.page import write_reproduction
+    from xbar_sort.studies.papers.sensor_results import reproduce_sensors
+    from xbar_sort.studies.papers.shi import cases
+    from xbar_sort.studies.papers.shi.study import reproduce_crossbar
 
     check_seed(seed)
     if library is not None:
@@ -102,7 +102,7 @@ def _announce(step: str) -> None:
 
 
 def _summarise(findings: "list[Finding]") -> None:
-    from xbar_sort.studies.findings import by_source
+    from xbar_sort.report.findings import by_source
 
     for source, rows in by_source(findings).items():
         echo_table([source, "published", "ours"], [[row.quantity, *row.shown()] for row in rows])

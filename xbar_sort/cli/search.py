@@ -8,10 +8,10 @@ import typer
 from xbar_sort.cli.options import RECORDING_HELP, Card, Out, Overwrite, Reader, Rule, Seed, with_reader
 from xbar_sort.cli.output import echo_table, one_line
 from xbar_sort.errors import InputError
-from xbar_sort.io.folders import check_new_folder, new_folder
+from xbar_sort.io.output.folders import check_new_folder, new_folder
 
 if TYPE_CHECKING:
-    from xbar_sort.studies.search_result import SearchResult
+    from xbar_sort.studies.search.result import SearchResult
 
 _MAX_LISTED_DESIGNS = 10
 
@@ -55,8 +55,8 @@ def search(
     overwrite: Overwrite = False,
 ) -> None:
     """Find the Pareto front of F1, power and area on a recording, and write the best chip's card."""
-    from xbar_sort.cards import load_chip, parse_overrides
-    from xbar_sort.studies.search_space import checked_space
+    from xbar_sort.chip.cards import load_chip, parse_overrides
+    from xbar_sort.studies.search.space import checked_space
 
     fixed, values = parse_overrides(changes or []), _parse_values(vary or [])
     checked_space(load_chip(card, fixed), values)
@@ -67,8 +67,8 @@ def search(
     inputs = [path for path in sources if path is not None and path.exists()]
     check_new_folder(out, overwrite, inputs)
 
-    from xbar_sort.report.search_page import why_none, write_search
-    from xbar_sort.studies.search import search_chips
+    from xbar_sort.studies.search.page import why_none, write_search
+    from xbar_sort.studies.search.run import search_chips
 
     result = search_chips(
         reader.read(recording),
@@ -102,7 +102,7 @@ def search(
 
 
 def _parse_values(assignments: list[str]) -> dict[str, list[Any]]:
-    from xbar_sort.cards import parse_overrides
+    from xbar_sort.chip.cards import parse_overrides
 
     values: dict[str, list[Any]] = {}
     for assignment in assignments:
@@ -115,7 +115,7 @@ def _parse_values(assignments: list[str]) -> dict[str, list[Any]]:
 
 
 def _summarise(result: "SearchResult") -> None:
-    from xbar_sort.report.search_page import aim, changes_table
+    from xbar_sort.studies.search.page import aim, changes_table
 
     front, chosen = result.front, result.chosen
     within = front[front["within_limits"]]

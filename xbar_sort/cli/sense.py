@@ -7,7 +7,7 @@ import typer
 
 from xbar_sort.cli.options import RECORDING_HELP, Changes, Out, Overwrite, Reader, Seed, with_reader
 from xbar_sort.cli.output import echo_table, one_line
-from xbar_sort.io.folders import check_new_folder
+from xbar_sort.io.output.folders import check_new_folder
 
 
 @with_reader
@@ -36,8 +36,8 @@ def sense(
     overwrite: Overwrite = False,
 ) -> None:
     """Detect or sort spikes with single memristors, and write the plots."""
-    from xbar_sort.cards import parse_overrides
-    from xbar_sort.sensors.descriptions import load_sensor
+    from xbar_sort.chip.cards import parse_overrides
+    from xbar_sort.switching.descriptions import load_sensor
 
     described = load_sensor(kind, card, parse_overrides(changes or []))
     named = {"recording": recording, "templates": templates, "truth": truth}

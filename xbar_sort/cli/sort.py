@@ -9,10 +9,10 @@ import typer
 from xbar_sort.cli.options import RECORDING_HELP, Changes, Out, Overwrite, Reader, Seed, with_reader
 from xbar_sort.cli.output import echo_table, one_line
 from xbar_sort.errors import InputError
-from xbar_sort.io.folders import check_new_folder, new_folder
+from xbar_sort.io.output.folders import check_new_folder, new_folder
 
 if TYPE_CHECKING:
-    from xbar_sort.io.result import SortResult
+    from xbar_sort.sorting.api.result import SortResult
 
 _MAX_LISTED_UNITS = 64
 
@@ -65,7 +65,7 @@ def sort(
     overwrite: Overwrite = False,
 ) -> None:
     """Sort a recording on an emulated chip, and write a result folder."""
-    from xbar_sort.cards import load_chip, parse_overrides
+    from xbar_sort.chip.cards import load_chip, parse_overrides
 
     if templates is None and templates_from != "auto":
         raise InputError("--templates-from describes --templates; give those too, or leave it out")
@@ -78,9 +78,9 @@ def sort(
     check_new_folder(out, overwrite, inputs)
 
     import xbar_sort
-    from xbar_sort.io.templates import read_templates
+    from xbar_sort.io.sortings.formats import read_templates
     from xbar_sort.report.sort_page import add_report
-    from xbar_sort.sorting.inspection import sparing_the_sort
+    from xbar_sort.sorting.diagnostics.inspection import sparing_the_sort
 
     traces = reader.read(recording)
     result = xbar_sort.sort(
@@ -133,7 +133,7 @@ def _summarise(result: "SortResult", duration_s: float, num_channels: int) -> No
 
 
 def _list_units(result: "SortResult", duration_s: float) -> None:
-    from xbar_sort.sorting.agreement import REFERENCES
+    from xbar_sort.sorting.diagnostics.agreement import REFERENCES
 
     counts = list(result.sorting.count_num_spikes_per_unit().items())
     scores = [
@@ -152,7 +152,7 @@ def _list_units(result: "SortResult", duration_s: float) -> None:
 
 
 def _summarise_agreement(result: "SortResult") -> None:
-    from xbar_sort.sorting.agreement import REFERENCES
+    from xbar_sort.sorting.diagnostics.agreement import REFERENCES
 
     lines = []
     for name, table in result.agreement.items():

@@ -54,7 +54,7 @@ def sweep(
 ) -> None:
     """Vary a chip's keys over many chips, and plot F1, yield and cost. Run it again to resume."""
     import xbar_sort
-    from xbar_sort.cards import parse_overrides
+    from xbar_sort.chip.cards import parse_overrides
 
     given = {"recording": recording, "ground_truth": ground_truth, "duration_s": duration_s, **reader.given()}
     data: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
@@ -82,7 +82,7 @@ def sweep(
         raise typer.Exit(130) from None
 
     from xbar_sort.report.page import PAGE_FILE
-    from xbar_sort.report.sweep_page import readable_summary
+    from xbar_sort.studies.sweep.page import readable_summary
 
     summary = readable_summary(result)
     echo_table(list(summary.columns), summary.head(_MAX_ROWS).to_numpy().tolist())

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xbar_sort.crossbar.site import Site
+from xbar_sort.crossbar.site import ArrayRegion
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Block:
     taps: np.ndarray
     filters: np.ndarray
     core: int
-    site: Site
+    site: ArrayRegion
 
 
 def by_core(blocks: tuple[Block, ...]) -> dict[int, list[int]]:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xbar_sort.cards import load_chip
 from xbar_sort.chip import Chip
+from xbar_sort.chip.cards import load_chip
 from xbar_sort.compiler.blocks import Block
 from xbar_sort.compiler.grouping import Group, group_weights
-from xbar_sort.crossbar.site import Site
+from xbar_sort.crossbar.site import ArrayRegion
 from xbar_sort.errors import InputError
 
 
@@ -86,7 +86,7 @@ def _first_fit(groups: list[Group], chip: Chip, period_s: float) -> tuple[Block,
     return tuple(blocks)
 
 
-def _find_site(group: Group, room: _Room, chip: Chip) -> Site | None:
+def _find_site(group: Group, room: _Room, chip: Chip) -> ArrayRegion | None:
     """The free cells nearest the drivers and amplifiers. Spare rows avoid what bad cells they can, and the
     columns of the others are passed over."""
     num_rows, num_columns = len(group.taps), chip.weights.columns_for(len(group.filters))
@@ -96,7 +96,7 @@ def _find_site(group: Group, room: _Room, chip: Chip) -> Site | None:
     faults = np.bincount(bad[:, 0], minlength=chip.core.rows)
     rows = np.sort(np.lexsort((-np.arange(chip.core.rows), faults))[:num_rows])
     columns = np.setdiff1d(np.arange(room.first_column, chip.core.columns), bad[np.isin(bad[:, 0], rows), 1])
-    return Site(rows, columns[:num_columns]) if len(columns) >= num_columns else None
+    return ArrayRegion(rows, columns[:num_columns]) if len(columns) >= num_columns else None
 
 
 def _halves(group: Group, chip: Chip) -> list[Group]:

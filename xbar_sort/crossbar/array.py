@@ -9,7 +9,7 @@ from torch import Tensor
 from xbar_sort.crossbar.design import ArrayDesign
 from xbar_sort.crossbar.encoding import decode, encode, join_pairs
 from xbar_sort.crossbar.half_select import disturb
-from xbar_sort.crossbar.site import Site, corner_shape
+from xbar_sort.crossbar.site import ArrayRegion, corner_shape
 from xbar_sort.crossbar.wires import attenuation, compensated_targets, effective_conductance
 from xbar_sort.devices.cell import Cell
 from xbar_sort.devices.state import Draws, age_cells, read_deviation, write_cells
@@ -41,7 +41,7 @@ def target_conductance(states: Tensor, cell: Cell) -> Tensor:
 
 
 def program_array(
-    blocks: Sequence[tuple[Site, Tensor]], design: ArrayDesign, draws: Draws, num_chips: int = 1
+    blocks: Sequence[tuple[ArrayRegion, Tensor]], design: ArrayDesign, draws: Draws, num_chips: int = 1
 ) -> Array:
     """Write quantised weights (rows, filters), each at its site, to a core of each chip; let it age."""
     cell, core, programming = design.cell, design.core, design.programming
@@ -77,7 +77,7 @@ def program_array(
     )
 
 
-def _cancel_wires(wanted: Tensor, site: Site, design: ArrayDesign) -> tuple[Tensor, Tensor]:
+def _cancel_wires(wanted: Tensor, site: ArrayRegion, design: ArrayDesign) -> tuple[Tensor, Tensor]:
     """A site's targets, raised against the voltage drop of its own read, and the gain that is left."""
     core, off, on = design.core, design.cell.g_off_siemens, design.cell.g_on_siemens
     circuit = site.circuit(wanted, core)
@@ -100,7 +100,7 @@ def _reference_read(conductance: Tensor, levels: Tensor, design: ArrayDesign) ->
     return (weights * levels).sum((1, 2), keepdim=True)
 
 
-def fold_array(corner: Tensor, site: Site, design: ArrayDesign) -> tuple[Tensor, Tensor | None]:
+def fold_array(corner: Tensor, site: ArrayRegion, design: ArrayDesign) -> tuple[Tensor, Tensor | None]:
     """What a site's converters read for a full-scale signal on each row: the mean, and any variance.
 
     Both are (chips, rows, converters), in units of g_on - g_off. The mean is exact for linear cells.

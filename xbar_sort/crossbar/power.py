@@ -17,7 +17,7 @@ from xbar_sort.crossbar.design import ArrayDesign
 from xbar_sort.crossbar.ladder import line_transfers
 from xbar_sort.crossbar.nodal import leave_floating, terminal_links
 from xbar_sort.crossbar.periphery import Inputs
-from xbar_sort.crossbar.site import Site
+from xbar_sort.crossbar.site import ArrayRegion
 
 # The ladder form is used while the term that it leaves out is under this share of the power.
 _LADDER_TOLERANCE = 0.005
@@ -43,7 +43,7 @@ class Network(NamedTuple):
     held: tuple[int, int]
 
 
-def read_network(corner: Tensor, site: Site, design: ArrayDesign) -> Network:
+def read_network(corner: Tensor, site: ArrayRegion, design: ArrayDesign) -> Network:
     """The circuit of a read of ``site``, on a core whose used corner is ``corner`` (rows, columns)."""
     core, idle = design.core, design.cell.g_off_siemens
     used = site.circuit(corner.detach(), core).cpu().double().flip(0).numpy()
@@ -63,7 +63,7 @@ def row_loads(drives: np.ndarray, inputs: Inputs) -> tuple[np.ndarray, np.ndarra
 
 
 def read_energy(
-    corner: Tensor, site: Site, design: ArrayDesign, duty: np.ndarray, drives: np.ndarray
+    corner: Tensor, site: ArrayRegion, design: ArrayDesign, duty: np.ndarray, drives: np.ndarray
 ) -> tuple[float, float]:
     """Joules in the cells, and in the wires, over all reads of a site.
 

@@ -15,7 +15,7 @@ from xbar_sort.crossbar.core import Core
 
 
 @dataclass(frozen=True, eq=False)
-class Site:
+class ArrayRegion:
     """Rising indices of rows and of columns, on the whole core."""
 
     rows: np.ndarray
@@ -54,6 +54,10 @@ class Site:
         )
 
 
-def corner_shape(sites: Sequence[Site], core: Core) -> tuple[int, int]:
+def corner_shape(sites: Sequence[ArrayRegion], core: Core) -> tuple[int, int]:
     """The size of the smallest corner that holds ``sites``."""
     return core.rows - min(int(site.rows[0]) for site in sites), max(int(site.columns[-1]) for site in sites) + 1
+
+
+# Models that were pickled by earlier releases name the class so.
+Site = ArrayRegion

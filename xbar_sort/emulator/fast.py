@@ -1,6 +1,6 @@
 """The fast path: everything linear folded into kernels, and the converters applied to their outputs."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -16,22 +16,18 @@ from xbar_sort.crossbar.converters import convert, drive_rows, split_reads, top_
 from xbar_sort.crossbar.encoding import decode
 from xbar_sort.emulator.correlate import Direct, choose_correlation
 from xbar_sort.emulator.noise import ReadNoise, core_draws
+from xbar_sort.threads import ordered_map
 
 
-def program_cores(
-    program: Program, seed: int, num_chips: int = 1, write_index: int = 0, each: Callable[..., Iterator] = map
-) -> dict[int, Array]:
-    """Write a program to the chips that ``seed`` names. Returns each used core by its index.
-
-    Here and below, ``each`` maps a function over the parts of a chip, and may do so on threads.
-    """
+def program_cores(program: Program, seed: int, num_chips: int = 1, write_index: int = 0) -> dict[int, Array]:
+    """Write a program to the chips that ``seed`` names. Returns each used core by its index."""
     cores = by_core(program.blocks)
 
     def write(core: int) -> Array:
         blocks = [(program.blocks[index].site, program.levels[index]) for index in cores[core]]
         return program_array(blocks, program.chip, core_draws(seed, core, write_index), num_chips)
 
-    return dict(zip(cores, each(write, cores), strict=True))
+    return dict(zip(cores, ordered_map(write, cores), strict=True))
 
 
 def block_gains(program: Program, arrays: Mapping[int, Array]) -> list[Tensor]:
@@ -127,7 +123,6 @@ class Emulator:
         arrays: Mapping[int, Array],
         stride: int = 1,
         dilation: int = 1,
-        each: Callable[..., Iterator] = map,
     ) -> None:
         chip = program.chip
         self.program = program
@@ -136,7 +131,7 @@ class Emulator:
         self.responses: list[Tensor] = []
         self.folded: list[Folded] = []
         same_noise = not (chip.cell.read_noise or chip.core.row_wire_ohm or chip.core.column_wire_ohm)
-        folds = each(lambda block: fold_array(arrays[block.core].conductance, block.site, chip), program.blocks)
+        folds = ordered_map(lambda block: fold_array(arrays[block.core].conductance, block.site, chip), program.blocks)
         gains = block_gains(program, arrays)
         for block, (mean, variance), gain, scale in zip(program.blocks, folds, gains, program.scales, strict=True):
             self.responses.append(mean)

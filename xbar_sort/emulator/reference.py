@@ -13,7 +13,7 @@ from xbar_sort.chip import Chip
 from xbar_sort.compiler.program import Program
 from xbar_sort.crossbar.array import Array
 from xbar_sort.crossbar.periphery import Weights
-from xbar_sort.crossbar.site import Site
+from xbar_sort.crossbar.site import ArrayRegion
 from xbar_sort.crossbar.wires import effective_conductance
 from xbar_sort.devices.state import read_deviation
 from xbar_sort.emulator.fast import Ranges, block_gains
@@ -77,7 +77,7 @@ def _reads(inputs: np.ndarray, chip: Chip) -> Iterator[tuple[float, list[tuple[n
 
 def _read(
     cells: torch.Tensor,
-    site: Site,
+    site: ArrayRegion,
     pulses: list[tuple[np.ndarray, float]],
     chip: Chip,
     rng: np.random.Generator | None,

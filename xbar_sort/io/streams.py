@@ -5,7 +5,7 @@ from pathlib import Path
 
 from spikeinterface.core import BaseRecording
 
-from xbar_sort.errors import InputError
+from xbar_sort.errors import InputError, listed
 
 # A slower stream is a field potential or an auxiliary input, and is read only when it is asked for.
 SPIKE_BAND_RATE_HZ = 5000
@@ -47,8 +47,3 @@ def add_note(recording: BaseRecording, note: str) -> None:
 def reading_notes(recording: BaseRecording) -> list[str]:
     """What was chosen when the recording was opened, for the user to check."""
     return list(recording.get_annotation(_NOTES) or [])
-
-
-def listed(items: Iterable[object], most: int = 12) -> str:
-    names = [str(item) for item in items]
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

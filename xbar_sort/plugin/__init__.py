@@ -11,7 +11,8 @@ from spikeinterface.sorters import launcher, runsorter, sorterlist
 from spikeinterface.sortingcomponents.matching.method_list import matching_methods
 
 from xbar_sort.plugin.engine import XbarMatching
-from xbar_sort.plugin.sorter import SPLIT_ANNOTATION, XbarSorter
+from xbar_sort.plugin.sorter import XbarSorter
+from xbar_sort.plugin.split import SPLIT_ANNOTATION
 
 __all__ = ["XbarMatching", "XbarSorter"]
 

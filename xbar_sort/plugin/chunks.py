@@ -10,19 +10,19 @@ import torch
 from spikeinterface.core import BaseRecording, Templates
 
 from xbar_sort.errors import InputError, XbarWarning
-from xbar_sort.io.result import SortResult
 from xbar_sort.plugin.job import checked_request
-from xbar_sort.sorting.decisions import without_repeats
-from xbar_sort.sorting.frontend import SETTLE_S, check_finite, segment_bounds
-from xbar_sort.sorting.matching import RECORDING_STREAM
-from xbar_sort.sorting.program import named_spikes, named_templates
-from xbar_sort.sorting.pursuit_tables import BORDER
-from xbar_sort.sorting.results import make_result
-from xbar_sort.sorting.run import run_chips
-from xbar_sort.sorting.spans import Span
-from xbar_sort.sorting.tally import bad_frames
-from xbar_sort.sorting.threads import ordered_map, reproducible_threads
-from xbar_sort.sorting.waveforms import Spikes
+from xbar_sort.sorting.api.assembly import make_result
+from xbar_sort.sorting.api.result import SortResult
+from xbar_sort.sorting.matching.activity_counter import bad_frames
+from xbar_sort.sorting.matching.matcher import RECORDING_STREAM
+from xbar_sort.sorting.pipeline.compiled_sorter import named_spikes, named_templates
+from xbar_sort.sorting.pipeline.run import run_chips
+from xbar_sort.sorting.preprocessing.front_end import SETTLE_S
+from xbar_sort.sorting.preprocessing.traces import check_finite, segment_bounds
+from xbar_sort.sorting.rules.pursuit.tables import BORDER
+from xbar_sort.spikes.chunks import Chunk
+from xbar_sort.spikes.trains import Spikes, without_repeats
+from xbar_sort.threads import ordered_map, reproducible_threads
 
 _WHOLE_RUN_ONLY = ("track_drift_s", "compare_ideal", "compare_with", "program")
 
@@ -50,7 +50,7 @@ class ChunkSorter:
         with reproducible_threads(request.device):
             self._prepared = prepared = request.prepare()
             matcher = prepared.matcher(request.settings.seed, request.device)
-        self._matcher = None if matcher is None else replace(matcher, short_spans=True)
+        self._matcher = None if matcher is None else replace(matcher, cpu_chunks=True)
         self._program, self._front_end, self.notes = prepared.program, prepared.front_end, prepared.notes
         self._channel_ids, self._order = recording.channel_ids, recording.ids_to_indices(prepared.recording.channel_ids)
         self._bounds, self._threads = segment_bounds(recording).tolist(), torch.get_num_threads()
@@ -63,7 +63,7 @@ class ChunkSorter:
             self._reach = int(np.abs(self._program._shifts).max()) + 2 * (decision.refractory + BORDER)
             settling = 0 if self._front_end.sections is None else round(SETTLE_S * recording.sampling_frequency)
             context = decision.margin + max(self._matcher.context) + settling
-            self.margin = self._reach + self._matcher.span_frames + context
+            self.margin = self._reach + self._matcher.chunk_frames + context
 
     def sort(self, stored: np.ndarray, start: int, stop: int, segment: int) -> Spikes:
         """The spikes from ``start`` to ``stop``, in order. ``stored`` holds those samples and the margins."""
@@ -76,11 +76,11 @@ class ChunkSorter:
         check_finite(stored[real], self._channel_ids, segment, offset + real.start)
         traces = np.zeros((len(stored), len(self._order)), np.float32)
         traces[real] = self._front_end.apply(stored[real][:, self._order], None)[0]
-        size, (before, after) = matcher.span_frames, (matcher.decision.margin + side for side in matcher.context)
+        size, (before, after) = matcher.chunk_frames, (matcher.decision.margin + side for side in matcher.context)
 
         def work(first: int) -> tuple[Spikes, bool]:
             count, at = min(size, length - first), first - offset
-            scene = matcher.look(Span(first, count, length - first, traces[at - before : at + count + after]))
+            scene = matcher.look(Chunk(first, count, length - first, traces[at - before : at + count + after]))
             return matcher.work(scene, RECORDING_STREAM, origin)[0].spikes, bool(np.any(bad_frames(matcher, scene)))
 
         firsts = range(max(0, start - self._reach) // size * size, min(length, stop + self._reach), size)

@@ -10,16 +10,18 @@ import numpy as np
 from scipy import signal
 from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting, Templates
 
+from xbar_sort.chip.mapping import samples_in
 from xbar_sort.errors import InputError
-from xbar_sort.io.earlier import BandPassedTemplates, EarlierSort
-from xbar_sort.mapping import samples_in
-from xbar_sort.plugin.sorter import SPLIT_ANNOTATION
-from xbar_sort.sorting.frontend import band_pass_sections, in_segments, read_samples
-from xbar_sort.sorting.given import fit_to_recording, shapes_of
-from xbar_sort.sorting.units import LABEL_REACH_MS, Shapes
-from xbar_sort.sorting.waveforms import Spikes
+from xbar_sort.io.sortings.sorter_output import BandPassedTemplates, SorterOutput
+from xbar_sort.plugin.split import SPLIT_ANNOTATION
+from xbar_sort.sorting.inputs.input_templates import InputTemplates
+from xbar_sort.sorting.inputs.provenance import LABEL_REACH_MS
+from xbar_sort.sorting.inputs.user_templates import fit_to_recording, input_templates
+from xbar_sort.sorting.preprocessing.front_end import band_pass_sections
+from xbar_sort.sorting.preprocessing.traces import in_segments, read_samples
+from xbar_sort.spikes.trains import Spikes
 
-Source: TypeAlias = Templates | BaseSorting | EarlierSort
+Source: TypeAlias = Templates | BaseSorting | SorterOutput
 
 _SPIKES_A_UNIT = 25
 _SETTLE_MS = 2.0
@@ -44,8 +46,8 @@ def units_of_group(source: Source, recording: BaseRecording) -> Source | None:
     own = np.isin(peaks, recording.channel_ids)
     if not own.any():
         return None
-    if isinstance(source, EarlierSort):
-        return EarlierSort(source.name, _selected(source.sorting, own), None)
+    if isinstance(source, SorterOutput):
+        return SorterOutput(source.name, _selected(source.sorting, own), None)
     return _selected(source, own)
 
 
@@ -55,10 +57,12 @@ def _without_whole(source: Source, recording: BaseRecording) -> Source | None:
         return source
     if not np.isin(recording.channel_ids.astype(str), source.channel_ids.astype(str)).all():
         raise InputError("the group's channel ids are not all among the templates'; give both the same channel ids")
-    return _own_shapes(source, shapes_of(source), source.channel_ids, recording)
+    return _own_shapes(source, input_templates(source), source.channel_ids, recording)
 
 
-def _own_shapes(source: Source, shapes: Shapes, channel_ids: np.ndarray, recording: BaseRecording) -> Source | None:
+def _own_shapes(
+    source: Source, shapes: InputTemplates, channel_ids: np.ndarray, recording: BaseRecording
+) -> Source | None:
     inside = np.isin(channel_ids.astype(str), recording.channel_ids.astype(str))
     own = inside[np.ptp(shapes.waveforms, axis=1).argmax(axis=1)]
     if not own.any():
@@ -71,7 +75,7 @@ def _own_shapes(source: Source, shapes: Shapes, channel_ids: np.ndarray, recordi
         channel_ids=channel_ids[inside],
         unit_ids=shapes.ids[own],
     )
-    if not isinstance(source, EarlierSort):
+    if not isinstance(source, SorterOutput):
         return templates
     sorting = _selected(source.sorting, own)
     return replace(source, sorting=sorting, templates=templates, use="waveforms", channel_map=None)

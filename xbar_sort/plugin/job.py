@@ -8,17 +8,17 @@ import numpy as np
 from spikeinterface.core import BaseRecording, NumpySorting
 from spikeinterface.core.base import minimum_spike_dtype
 
-from xbar_sort.cards import ChipLike, load_chip
-from xbar_sort.io.result import SortResult
+from xbar_sort.chip.cards import ChipLike, load_chip
 from xbar_sort.plugin.groups import units_of_group
-from xbar_sort.sorting.agreement import SortingLike
-from xbar_sort.sorting.given import TemplatesLike, load_templates
-from xbar_sort.sorting.request import Request
-from xbar_sort.sorting.sorter import sort
+from xbar_sort.sorting.api.result import SortResult
+from xbar_sort.sorting.api.sorter import sort
+from xbar_sort.sorting.diagnostics.agreement import SortingLike
+from xbar_sort.sorting.inputs.user_templates import TemplatesLike, load_templates
+from xbar_sort.sorting.pipeline.arguments import Request
 
 
 @dataclass(frozen=True)
-class Job:
+class SorterJob:
     """``no_units`` is an empty array of the ids' dtype if every given unit belongs to another group."""
 
     request: Request
@@ -28,7 +28,7 @@ class Job:
     @classmethod
     def checked(
         cls, recording: BaseRecording, templates: TemplatesLike, compare_with: SortingLike, **options: Any
-    ) -> "Job":
+    ) -> "SorterJob":
         given = load_templates(templates)
         own = None if given is None else units_of_group(given, recording)
         no_units = given.unit_ids[:0] if given is not None and own is None else None

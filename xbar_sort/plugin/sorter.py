@@ -20,9 +20,8 @@ import xbar_sort
 from xbar_sort.errors import InputError
 
 if TYPE_CHECKING:
-    from xbar_sort.plugin.job import Job
+    from xbar_sort.plugin.job import SorterJob
 
-SPLIT_ANNOTATION = "split_by_property"
 
 _UNIT_IDS = "unit_ids.npy"
 _OVERRIDES = 'Changes to the chip, by dotted key, such as {"weights.bits": 3}.'
@@ -39,7 +38,7 @@ class XbarSorter(BaseSorter):
     handle_multi_segment = True
     gpu_capability = "nvidia-optional"
 
-    _jobs: ClassVar[dict[Path, "Job"]] = {}
+    _jobs: ClassVar[dict[Path, "SorterJob"]] = {}
     _unsaved: ClassVar[WeakValueDictionary[Path, BaseRecording]] = WeakValueDictionary()
 
     @classmethod
@@ -96,9 +95,9 @@ class XbarSorter(BaseSorter):
 
     @classmethod
     def _check_params(cls, recording: BaseRecording, output_folder: Path, params: dict[str, Any]) -> dict[str, Any]:
-        from xbar_sort.plugin.job import Job
+        from xbar_sort.plugin.job import SorterJob
 
-        cls._jobs[output_folder] = Job.checked(recording, **params)
+        cls._jobs[output_folder] = SorterJob.checked(recording, **params)
         return {name: _described(value) for name, value in params.items()}
 
     @classmethod

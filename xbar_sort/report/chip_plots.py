@@ -8,10 +8,10 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from xbar_sort.compiler.cost_sheet import Cost, with_prefix
+from xbar_sort.cost.sheet import Cost, with_prefix
 from xbar_sort.report.style import BLUE, GREY, RED, WIDTH_INCHES, plain_label, plot_style
-from xbar_sort.sorting.effects import TOGETHER
-from xbar_sort.sorting.inspection import Inspection
+from xbar_sort.sorting.diagnostics.ablation import TOGETHER
+from xbar_sort.sorting.diagnostics.inspection import Inspection
 
 MAX_SHOWN_CHANNELS = 12
 _COLUMNS = ("Template", "Stored filter", "Programmed (µS)", "Programmed − target (µS)")
@@ -89,7 +89,7 @@ def plot_cost(cost: Cost) -> Figure:
 
 @plot_style()
 def plot_effects(table: pd.DataFrame, worst: str | None) -> Figure:
-    """The rows of ``EffectTrials.table``, with the `worst` one marked."""
+    """The rows of ``Ablation.table``, with the `worst` one marked."""
     figure = Figure(figsize=(WIDTH_INCHES, 0.27 * len(table) + 0.8))
     colours = [RED if name == worst else GREY if name == TOGETHER else BLUE for name in table.index]
     panels = figure.subplots(1, 2, sharey=True)

@@ -5,12 +5,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from xbar_sort.report.style import BLUE, GREEN, GREY, RED, WIDTH_INCHES, plain_label, plot_style
-from xbar_sort.sensors.cells import nominal_cell, thresholds_at
-from xbar_sort.sensors.descriptions import Cell
 from xbar_sort.sensors.published import NUM_PULSES
 from xbar_sort.sensors.results import SenseResult
 from xbar_sort.sensors.scoring import in_bins
 from xbar_sort.sensors.volatility import Characterisation
+from xbar_sort.switching.cells import nominal_cell, thresholds_at
+from xbar_sort.switching.descriptions import SwitchingCell
 
 _SHOWN_S = 2.0
 _MAX_DOTS = 5000
@@ -91,7 +91,7 @@ def plot_roc(curves: dict[str, pd.DataFrame]) -> Figure:
 
 
 @plot_style()
-def plot_cell(cell: Cell) -> Figure:
+def plot_cell(cell: SwitchingCell) -> Figure:
     """Trains of equal pulses, trains of rising pulses, and the threshold against the pulse's width."""
     figure = Figure(figsize=(WIDTH_INCHES, 3.1))
     trains, rising, widths = figure.subplots(1, 3)

@@ -4,15 +4,15 @@ import pandas as pd
 
 from xbar_sort.report.chip_plots import plot_effects
 from xbar_sort.report.page import Page
-from xbar_sort.sorting.effects import IDEAL, TOGETHER, EffectTrials
-from xbar_sort.sorting.waveforms import Spikes
+from xbar_sort.sorting.diagnostics.ablation import IDEAL, TOGETHER, Ablation
+from xbar_sort.spikes.trains import Spikes
 
 # Two counts of errors differ if they are this many Poisson deviations apart.
 _DEVIATIONS = 2
 
 
 def costliest(table: pd.DataFrame) -> list[str]:
-    """The effects of an ``EffectTrials.table`` that may cost the most, the likeliest first. None may stand out."""
+    """The effects of an ``Ablation.table`` that may cost the most, the likeliest first. None may stand out."""
     single = table.drop([IDEAL, TOGETHER]).sort_values("f1_lost", ascending=False, kind="stable")
     baselines = single["errors"] - single["errors_added"]
     variances = single["errors"] + baselines
@@ -28,7 +28,7 @@ def costliest(table: pd.DataFrame) -> list[str]:
     return [first, *(name for name in single.index[close & (single["errors_added"] > 0)] if name != first)]
 
 
-def add_effects(page: Page, effects: EffectTrials, truth: Spikes | None) -> None:
+def add_effects(page: Page, effects: Ablation, truth: Spikes | None) -> None:
     """A headline, and a section. `truth` holds the true spikes of the excerpt's segment, if they are known."""
     table = effects.table(truth)
     count, against = int(table["spikes"].iloc[0]), "the ideal chip's" if truth is None else "the true"

@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from xbar_sort.compiler.blocks import Block
 from xbar_sort.compiler.placement import count_cores
 from xbar_sort.compiler.program import Program
-from xbar_sort.compiler.schedule import Schedule
+from xbar_sort.cost.schedule import Schedule
 
 _FREE, _BUSY, _LATE, _BAD = "0.9", "0.25", "#d62728", "#ff00ff"
 # In sides of a core: the gap between cores, and the bar below each.

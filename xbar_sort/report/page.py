@@ -10,9 +10,9 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from xbar_sort.io.versions import package_versions
+from xbar_sort.io.output.versions import package_versions
+from xbar_sort.report.findings import MISSING, Finding, show
 from xbar_sort.report.style import png_bytes
-from xbar_sort.studies.findings import MISSING, Finding, show
 
 PAGE_FILE = "report.html"
 # A longer table scrolls inside its own box.

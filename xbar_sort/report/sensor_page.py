@@ -3,25 +3,21 @@
 import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from xbar_sort.cards import card_text
-from xbar_sort.io.folders import new_folder
-from xbar_sort.io.spreadsheets import write_csv
-from xbar_sort.io.versions import package_versions
+from xbar_sort.chip.cards import card_text
+from xbar_sort.io.output.folders import new_folder
+from xbar_sort.io.output.spreadsheets import write_csv
+from xbar_sort.io.output.versions import package_versions
 from xbar_sort.report import detector_plots, sorter_plots
 from xbar_sort.report.page import PAGE_FILE, Page
 from xbar_sort.report.style import png_bytes
-from xbar_sort.sensors.descriptions import load_sensor
 from xbar_sort.sensors.results import SenseResult
-
-if TYPE_CHECKING:
-    from xbar_sort.studies.sensor_results import SensorResults
 
 FORMAT_VERSION = 1
 _DPI = 150
@@ -169,16 +165,3 @@ def _tables(result: SenseResult) -> Iterator[tuple[str, pd.DataFrame]]:
             for device, (ratios, regions) in enumerate(zip(activity.ratios, activity.regions, strict=True))
         ]
         yield "activity", pd.concat(maps)
-
-
-def add_sensor_results(page: Page, results: "SensorResults") -> None:
-    """The plots that go with ``results.findings``."""
-    fitted = sorter_plots.plot_published(load_sensor("integrating", "pulse-fit").cell, results.texel_predictions_v)
-    page.figure(fitted, "The models against the papers' own tables.")
-    curves = {kind: run.roc for kind, run in results.runs.items() if run.roc is not None}
-    page.figure(detector_plots.plot_roc(curves), "The two detectors at multiples of their chosen gain.")
-    wanted = {"integrating": {"trace"}, "array": {"activity"}, "volatile": {"trace", "noise_band", "characterisation"}}
-    for kind, run in results.runs.items():
-        for name, figure, caption in sensor_figures(run):
-            if name in wanted.get(kind, {"classes", "texels"}):
-                page.figure(figure, f"{run.card.description}. {caption}")

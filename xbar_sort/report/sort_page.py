@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 from spikeinterface.core import BaseSorting
 
-from xbar_sort.cards import card_text, dotted_values, load_chip
 from xbar_sort.chip import Chip
-from xbar_sort.compiler.cost_sheet import TISSUE_LIMIT_W_PER_CM2, Cost, with_prefix
-from xbar_sort.io.folders import new_folder
-from xbar_sort.io.result import SortResult
-from xbar_sort.io.spreadsheets import write_csv
+from xbar_sort.chip.cards import card_text, dotted_values, load_chip
+from xbar_sort.cost.sheet import TISSUE_LIMIT_W_PER_CM2, Cost, with_prefix
+from xbar_sort.io.output.folders import new_folder
+from xbar_sort.io.output.spreadsheets import write_csv
 from xbar_sort.report.chip_plots import MAX_SHOWN_CHANNELS, plot_cells, plot_cost
 from xbar_sort.report.effect_section import add_effects
 from xbar_sort.report.floor_plan import plot_floor_plan
@@ -22,8 +21,9 @@ from xbar_sort.report.style import plot_style
 from xbar_sort.report.truth import Truth
 from xbar_sort.report.unit_quality import REFRACTORY_MS, plot_quality, unit_table
 from xbar_sort.shipped import shipped_files
-from xbar_sort.sorting.agreement import REFERENCES
-from xbar_sort.sorting.inspection import Inspection
+from xbar_sort.sorting.api.result import SortResult
+from xbar_sort.sorting.diagnostics.agreement import REFERENCES
+from xbar_sort.sorting.diagnostics.inspection import Inspection
 
 UNITS_FILE = "units.csv"
 _SHOWN_FILTERS = 4

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 
 from xbar_sort.report.style import COLOURS, GREY, WIDTH_INCHES, plain_label, plot_style
 from xbar_sort.sensors import published, texels
-from xbar_sort.sensors.descriptions import Cell
 from xbar_sort.sensors.results import SenseResult
+from xbar_sort.switching.descriptions import SwitchingCell
 
 _MAX_DOTS, _MAX_TRACES, _MAX_NAMED = 1500, 15, 30
 
@@ -100,7 +100,7 @@ def plot_confusion(matrix: pd.DataFrame) -> Figure:
 
 
 @plot_style()
-def plot_published(cell: Cell, texel_predictions_v: np.ndarray) -> Figure:
+def plot_published(cell: SwitchingCell, texel_predictions_v: np.ndarray) -> Figure:
     """The three published tables that the models are fitted to, or tested on."""
     figure = Figure(figsize=(WIDTH_INCHES, 3.5))
     pulses, classes, outputs = figure.subplots(1, 3)

@@ -11,8 +11,8 @@ from spikeinterface.core import BaseSorting
 from xbar_sort.report.style import BLUE, GREY, RED, WIDTH_INCHES, plain_label, plot_style
 from xbar_sort.report.truth import spikes_of
 from xbar_sort.report.unit_quality import MAX_NAMED_UNITS
-from xbar_sort.sorting.inspection import ScoreTraces
-from xbar_sort.sorting.waveforms import Spikes
+from xbar_sort.sorting.diagnostics.inspection import ScoreTraces
+from xbar_sort.spikes.trains import Spikes
 
 _TIME_BINS = 500
 _MARK: dict[str, Any] = {"linestyle": "", "marker": "o"}

@@ -8,8 +8,8 @@ import pandas as pd
 from spikeinterface.core import BaseSorting
 
 from xbar_sort.errors import InputError
-from xbar_sort.sorting.scoring import score_paired, score_units
-from xbar_sort.sorting.waveforms import Spikes
+from xbar_sort.spikes.scoring import score_paired, score_units
+from xbar_sort.spikes.trains import Spikes
 
 
 @dataclass(frozen=True, eq=False)

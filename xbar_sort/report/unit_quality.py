@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from xbar_sort.io.result import SortResult
 from xbar_sort.report.style import COLOURS, WIDTH_INCHES, plain_label, plot_style
+from xbar_sort.sorting.api.result import SortResult
 
 REFRACTORY_MS = 1.5
 # More units than this are drawn without their names.

@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 from spikeinterface.core import BaseRecording
 
-from xbar_sort.sensors.descriptions import ArrayCard, Clusters
 from xbar_sort.sensors.detectors import Detection
+from xbar_sort.switching.descriptions import ArrayCard, Clusters
 
 _SNAPSHOTS = 3
 # Pixels touch if they are within this many of the usual distance to the nearest, which takes in diagonals.

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import stats
 from sklearn.decomposition import PCA
 
-from xbar_sort.mapping import samples_in
-from xbar_sort.sensors.descriptions import BaselineCard
+from xbar_sort.chip.mapping import samples_in
 from xbar_sort.sensors.signals import Signal
+from xbar_sort.switching.descriptions import BaselineCard
 
 _NOISE_CUBES = 5000
 _QUIET_SIGMAS = 4.0

@@ -4,28 +4,26 @@ import numpy as np
 import pandas as pd
 from spikeinterface.core import BaseSorting
 
-from xbar_sort.circuits import Circuits
-from xbar_sort.errors import InputError
-from xbar_sort.io.spikes import build_sorting
-from xbar_sort.sensors.descriptions import TexelCard
-from xbar_sort.sensors.jobs import Job, Labelled
+from xbar_sort.chip.circuits import Circuits
+from xbar_sort.errors import InputError, listed
+from xbar_sort.io.sortings.spike_vectors import build_sorting
+from xbar_sort.sensors.jobs import Labelled, SensorJob
 from xbar_sort.sensors.results import SenseResult
 from xbar_sort.sensors.scoring import confusion, percent
 from xbar_sort.sensors.signals import Signal
 from xbar_sort.sensors.single_cell import sort_with_cells
 from xbar_sort.sensors.texel_sorter import sort_with_texels
 from xbar_sort.sensors.triggers import MIN_EXAMPLES, Lesson
-from xbar_sort.sorting.decisions import without_repeats
-from xbar_sort.sorting.given import TemplatesLike, fit_to_recording, load_templates
-from xbar_sort.sorting.notes import listed
-from xbar_sort.sorting.scoring import score_paired
-from xbar_sort.sorting.sorter import sort
-from xbar_sort.sorting.waveforms import Spikes
+from xbar_sort.sorting.api.sorter import sort
+from xbar_sort.sorting.inputs.user_templates import TemplatesLike, fit_to_recording, load_templates
+from xbar_sort.spikes.scoring import score_paired
+from xbar_sort.spikes.trains import Spikes, without_repeats
+from xbar_sort.switching.descriptions import TexelCard
 
 _REFRACTORY_MS = 0.5
 
 
-def run_sorter(job: Job, templates: TemplatesLike) -> SenseResult:
+def run_sorter(job: SensorJob, templates: TemplatesLike) -> SenseResult:
     """Learn from the labels in the calibration part, sort everything, and score what follows that part."""
     card, options, total = job.card, job.options, job.recording.get_total_samples()
     labels, notes, start = _labels(job, templates)
@@ -95,7 +93,7 @@ def run_sorter(job: Job, templates: TemplatesLike) -> SenseResult:
     )
 
 
-def _labels(job: Job, templates: TemplatesLike) -> tuple[Labelled, list[str], int]:
+def _labels(job: SensorJob, templates: TemplatesLike) -> tuple[Labelled, list[str], int]:
     """The spikes to learn from, any warnings about them, and the end of the calibration part.
 
     Without given spikes, the ideal crossbar labels the calibration part.

@@ -5,25 +5,25 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from xbar_sort.circuits import Circuits
+from xbar_sort.chip.circuits import Circuits
 from xbar_sort.sensors.activity import map_activity
 from xbar_sort.sensors.baseline import baseline_events
-from xbar_sort.sensors.cells import nominal_cell
-from xbar_sort.sensors.descriptions import ArrayCard, DetectorCard, load_sensor
 from xbar_sort.sensors.detectors import bin_edges, check_schedule, detect
-from xbar_sort.sensors.jobs import Job
-from xbar_sort.sensors.power import paper_power_w
+from xbar_sort.sensors.jobs import SensorJob
 from xbar_sort.sensors.results import SenseResult
 from xbar_sort.sensors.scoring import in_bins, score_bins, spike_f1, true_events
 from xbar_sort.sensors.signals import Signal
 from xbar_sort.sensors.volatility import characterise
+from xbar_sort.switching.cells import nominal_cell
+from xbar_sort.switching.descriptions import ArrayCard, DetectorCard, load_sensor
+from xbar_sort.switching.power import paper_power_w
 
 GAIN_SCALES = (0.5, 0.7, 0.85, 1.0, 1.15, 1.3, 1.5)
 _ROC_BATCHES = 300
 _ROC_CELLS = 16
 
 
-def run_detector(job: Job) -> SenseResult:
+def run_detector(job: SensorJob) -> SenseResult:
     card, options = job.card, job.options
     check_schedule(card.reads, job.recording.get_total_samples(), options.devices * job.recording.get_num_channels())
     signal = Signal.of(job.recording, job.num_calibration, options.band_pass)
@@ -85,7 +85,7 @@ def roc_against_gain(signal: Signal, card: DetectorCard, reference: list[np.ndar
     return pd.DataFrame(rows)
 
 
-def run_baseline(job: Job) -> SenseResult:
+def run_baseline(job: SensorJob) -> SenseResult:
     """The software detector. It is scored in the detectors' bins, and needs every sample sent to it."""
     signal = Signal.of(job.recording, job.num_calibration, job.options.band_pass)
     found, live = baseline_events(signal, job.card), signal.levels > 0

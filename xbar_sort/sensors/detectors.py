@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from xbar_sort.errors import InputError
-from xbar_sort.sensors.cells import Cells
-from xbar_sort.sensors.descriptions import DetectorCard, Reads
 from xbar_sort.sensors.drive import SATURATED_HEADROOM, Amplifier, amplifier_for, drive_warnings
-from xbar_sort.sensors.power import full_pulse_energy_j, read_energy_j
 from xbar_sort.sensors.signals import Signal
+from xbar_sort.switching.cells import Cells
+from xbar_sort.switching.descriptions import DetectorCard, Reads
+from xbar_sort.switching.power import full_pulse_energy_j, read_energy_j
 
 # The noise band rests on one sample a batch.
 MIN_BATCHES = 10

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from xbar_sort.sensors.cells import Cells, thresholds_at
-from xbar_sort.sensors.descriptions import Drive
 from xbar_sort.sensors.signals import Signal
+from xbar_sort.switching.cells import Cells, thresholds_at
+from xbar_sort.switching.descriptions import Drive
 
 # A cell is saturated while a pulse has less than this share of its effect at rest.
 SATURATED_HEADROOM = 0.1

@@ -10,13 +10,13 @@ from spikeinterface.core import BaseRecording, BaseSorting, concatenate_recordin
 
 from xbar_sort.config import Config, explain
 from xbar_sort.errors import InputError
-from xbar_sort.io.earlier import EarlierSort
-from xbar_sort.sorting.calibration import DEFAULT_CALIBRATION_S
-from xbar_sort.sorting.checks import checked_labels
-from xbar_sort.sorting.frontend import segment_bounds
-from xbar_sort.sorting.given import TemplatesLike, load_templates
-from xbar_sort.sorting.settings import MIN_CALIBRATION_S, check_recording
-from xbar_sort.sorting.waveforms import Spikes
+from xbar_sort.io.sortings.sorter_output import SorterOutput
+from xbar_sort.sorting.inputs.checks import checked_labels
+from xbar_sort.sorting.inputs.settings import MIN_CALIBRATION_S, check_recording
+from xbar_sort.sorting.inputs.user_templates import TemplatesLike, load_templates
+from xbar_sort.sorting.preprocessing.calibration import DEFAULT_CALIBRATION_S
+from xbar_sort.sorting.preprocessing.traces import segment_bounds
+from xbar_sort.spikes.trains import Spikes
 
 MAX_DEVICES = 256
 # Samples × channels × devices: about an hour of 96 channels.
@@ -42,7 +42,7 @@ class Labelled:
 
 
 @dataclass(frozen=True)
-class Job:
+class SensorJob:
     """``recording`` is the part of ``whole`` that is used, as one segment."""
 
     kind: str
@@ -53,7 +53,7 @@ class Job:
     truth: Labelled | None
 
     @classmethod
-    def checked(cls, kind: str, card: Any, whole: BaseRecording, truth: TemplatesLike, **arguments: Any) -> "Job":
+    def checked(cls, kind: str, card: Any, whole: BaseRecording, truth: TemplatesLike, **arguments: Any) -> "SensorJob":
         try:
             options = Options(**arguments)
         except ValidationError as error:
@@ -95,7 +95,7 @@ def _truth(truth: TemplatesLike, whole: BaseRecording, num_samples: int) -> Labe
     if truth is None:
         return None
     sorting = load_templates(truth)
-    sorting = sorting.sorting if isinstance(sorting, EarlierSort) else sorting
+    sorting = sorting.sorting if isinstance(sorting, SorterOutput) else sorting
     if not isinstance(sorting, BaseSorting):
         raise InputError("truth holds waveforms and no spike times; give a sorting of this recording")
     if not len(sorting.to_spike_vector()):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
-from xbar_sort.sensors.cells import nominal_cell
-from xbar_sort.sensors.descriptions import Cell, Texel
 from xbar_sort.sensors.texels import peak_voltage, row_output
+from xbar_sort.switching.cells import nominal_cell
+from xbar_sort.switching.descriptions import SwitchingCell, Texel
 
 
 class PulseFit(NamedTuple):
@@ -23,7 +23,7 @@ class PulseFit(NamedTuple):
     def resistance_ohm(self, pulses: np.ndarray) -> np.ndarray:
         return self.a * np.exp(self.beta * pulses) + self.b * np.exp(self.gamma * pulses)
 
-    def emulate(self, cell: Cell) -> np.ndarray:
+    def emulate(self, cell: SwitchingCell) -> np.ndarray:
         """The resistance after each of the paper's pulses, from the start of the curve."""
         start = cell.model_copy(update={"rest_ohm": self.a + self.b})
         return nominal_cell(start).pulse(np.full(NUM_PULSES, self.volts))[0, 0]

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from xbar_sort.mapping import samples_in
+from xbar_sort.chip.mapping import samples_in
 from xbar_sort.sensors.signals import Signal
-from xbar_sort.sorting.scoring import count_matches
-from xbar_sort.sorting.waveforms import Spikes, peak_positions
+from xbar_sort.spikes.scoring import count_matches
+from xbar_sort.spikes.trains import Spikes
+from xbar_sort.spikes.waveforms import peak_positions
 
 TOLERANCE_MS = 0.4
 # A unit's spikes count on its largest channel, and on every other where its mean waveform reaches this.

@@ -9,12 +9,12 @@ from spikeinterface.core import BaseRecording
 
 from xbar_sort.errors import InputError, XbarWarning
 from xbar_sort.sensors.classifying import run_sorter
-from xbar_sort.sensors.descriptions import SORTERS, SensorLike, load_sensor
 from xbar_sort.sensors.detecting import run_baseline, run_detector
-from xbar_sort.sensors.jobs import Job
+from xbar_sort.sensors.jobs import SensorJob
 from xbar_sort.sensors.results import SenseResult
-from xbar_sort.sorting.given import TemplatesLike
-from xbar_sort.sorting.notes import calibration_notes
+from xbar_sort.sorting.inputs.notes import calibration_notes
+from xbar_sort.sorting.inputs.user_templates import TemplatesLike
+from xbar_sort.switching.descriptions import SORTERS, SensorLike, load_sensor
 
 # Truth that ends so many of its mean intervals before the run does is likely to cover only a part.
 _LAST_GAP_INTERVALS = 50
@@ -72,7 +72,7 @@ def sense(
     if kind == "baseline" and devices != 1:
         raise InputError("the baseline is software and has no devices; leave devices out")
     options = {"duration_s": duration_s, "calibration_s": calibration_s, "band_pass": band_pass}
-    job = Job.checked(kind, described, recording, truth, devices=devices, seed=seed, **options)
+    job = SensorJob.checked(kind, described, recording, truth, devices=devices, seed=seed, **options)
     result = (
         run_sorter(job, templates)
         if kind in SORTERS

@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 from spikeinterface.core import BaseRecording
 
+from xbar_sort.chip.mapping import samples_in
 from xbar_sort.errors import InputError
-from xbar_sort.mapping import samples_in
-from xbar_sort.sorting.blanking import extremes
-from xbar_sort.sorting.calibration import Calibration, read_calibration
-from xbar_sort.sorting.frontend import FrontEnd
-from xbar_sort.sorting.spans import Span, cut_spans
-from xbar_sort.sorting.waveforms import Spikes, add_snippets
+from xbar_sort.sorting.preprocessing.blanking import extremes
+from xbar_sort.sorting.preprocessing.calibration import CalibrationData, read_calibration
+from xbar_sort.sorting.preprocessing.front_end import FrontEnd
+from xbar_sort.spikes.chunks import Chunk, cut_chunks
+from xbar_sort.spikes.trains import Spikes
+from xbar_sort.spikes.waveforms import add_snippets
 
 _SPAN_VALUES = 1 << 21
 _PIECE_MS = 10.0
@@ -26,14 +27,14 @@ class Signal:
 
     recording: BaseRecording
     front_end: FrontEnd
-    calibration: Calibration
+    calibration: CalibrationData
     num_samples: int
 
     @classmethod
     def of(cls, recording: BaseRecording, num_calibration: int, band_pass: str = "auto") -> "Signal":
         front_end = FrontEnd.design(recording, num_calibration, band_pass)
         calibration, _ = read_calibration(recording, front_end, num_calibration, None)
-        if not calibration.levels.any():
+        if not calibration.noise_levels.any():
             raise InputError("every channel is flat in the calibration part; check the dtype, or raise calibration_s")
         return cls(recording, front_end, calibration, recording.get_total_samples())
 
@@ -48,7 +49,7 @@ class Signal:
     @property
     def levels(self) -> np.ndarray:
         """Each channel's noise, or 0 if the channel is dead."""
-        return self.calibration.levels
+        return self.calibration.noise_levels
 
     @property
     def scales(self) -> np.ndarray:
@@ -75,12 +76,12 @@ class Signal:
         """At most so much of it. What lies in the calibration part is not read again."""
         return replace(self, num_samples=min(num_samples, self.num_samples))
 
-    def spans(self, before: int = 0, after: int = 0, step: int = 1) -> Iterator[Span]:
+    def spans(self, before: int = 0, after: int = 0, step: int = 1) -> Iterator[Chunk]:
         """The samples with their context, in spans of a whole number of steps."""
         size = step * max(1, _SPAN_VALUES // (len(self.levels) * step))
         if self.num_samples <= self.calibration.num_continuous < self.recording.get_total_samples():
-            return cut_spans([self.calibration.traces[: self.num_samples]], size, before, after)
-        return cut_spans(self.front_end.chunks(self.recording, 0, 0, self.num_samples, size), size, before, after)
+            return cut_chunks([self.calibration.traces[: self.num_samples]], size, before, after)
+        return cut_chunks(self.front_end.chunks(self.recording, 0, 0, self.num_samples, size), size, before, after)
 
     def neighbours(self, radius_um: float) -> np.ndarray:
         """A (channels, channels) mask. With no geometry all channels count as near, as on a tetrode."""

@@ -7,14 +7,14 @@ from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from xbar_sort.mapping import samples_in
-from xbar_sort.sensors.cells import Cells
-from xbar_sort.sensors.descriptions import SingleCellCard
+from xbar_sort.chip.mapping import samples_in
 from xbar_sort.sensors.drive import SATURATED_HEADROOM, Amplifier, amplifier_for, drive_warnings
-from xbar_sort.sensors.power import full_pulse_energy_j, read_energy_j
 from xbar_sort.sensors.signals import Signal
 from xbar_sort.sensors.triggers import MIN_EXAMPLES, Lesson, triggers
-from xbar_sort.sorting.waveforms import Spikes
+from xbar_sort.spikes.trains import Spikes
+from xbar_sort.switching.cells import Cells
+from xbar_sort.switching.descriptions import SingleCellCard
+from xbar_sort.switching.power import full_pulse_energy_j, read_energy_j
 
 _TRIPLETS = 10
 _BLOCK_VALUES = 1 << 22

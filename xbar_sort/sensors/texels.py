@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xbar_sort.sensors.descriptions import Texel
+from xbar_sort.switching.descriptions import Texel
 
 _TEXELS_PER_LOAD = 4
 

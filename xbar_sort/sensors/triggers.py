@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 
-from xbar_sort.mapping import samples_in
-from xbar_sort.sensors.descriptions import Trigger
+from xbar_sort.chip.mapping import samples_in
 from xbar_sort.sensors.scoring import LABEL_REACH_MS
 from xbar_sort.sensors.signals import Signal
-from xbar_sort.sorting.waveforms import Spikes
+from xbar_sort.spikes.trains import Spikes
+from xbar_sort.switching.descriptions import Trigger
 
 # A unit is learnt on a channel if it has so many labelled triggers there.
 MIN_EXAMPLES = 4

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from xbar_sort.sensors.cells import Cells
+from xbar_sort.switching.cells import Cells
 
 # The paper's: pulses of −0.2 to −4 V, an equilibrium at |t| < 1, and 60 s of retention.
 STEP_V, _LAST_V, _T_LIMIT, _RETENTION_S = 0.2, 4.0, 1.0, 60.0

@@ -1,1 +1,5 @@
-"""Studies over many chips: sweeps, the design search, and the papers' results."""
+"""Studies over many chips.
+
+This package owns the design search (`search`), parameter sweeps (`sweep`) and the reproduction of published results
+(`papers`). Each has its own page.
+"""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import xbar_sort as xs
-from xbar_sort.io.recipes import load_recipe
+from xbar_sort.io.datasets.recipes import load_recipe
 from xbar_sort.shipped import shipped_files
 from xbar_sort.studies.sweep.file import read_sweep
 from xbar_sort.studies.sweep.grid import expand

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 
 from xbar_sort import InputError, load_sweep
-from xbar_sort.report.sweep_page import write_outputs
-from xbar_sort.report.sweep_plots import panels, plot_accuracy, plot_cost
 from xbar_sort.studies.sweep.folder import JOURNAL_FILE, MANIFEST_FILE, save_point, start_folder
 from xbar_sort.studies.sweep.intervals import mean_interval, share_interval
+from xbar_sort.studies.sweep.page import write_outputs
+from xbar_sort.studies.sweep.plots import panels, plot_accuracy, plot_cost
 from xbar_sort.studies.sweep.records import Manifest, Point
 
 HOSTILE = "=<b>$x^$</b>"

@@ -19,10 +19,10 @@ from distributed import Client
 
 import xbar_sort as xs
 from xbar_sort.cli import main
-from xbar_sort.io.datasets import spikes_before
-from xbar_sort.io.recordings import read_recording
-from xbar_sort.io.templates import read_templates
-from xbar_sort.sorting.scoring import score_paired, score_units
+from xbar_sort.io.datasets.folder import spikes_before
+from xbar_sort.io.recordings.formats import read_recording
+from xbar_sort.io.sortings.formats import read_templates
+from xbar_sort.spikes.scoring import score_paired, score_units
 from xbar_sort.studies.sweep import dispatch
 from xbar_sort.studies.sweep.cluster import local_client
 from xbar_sort.studies.sweep.folder import locked
@@ -111,7 +111,7 @@ def whole(cluster, tmp_path_factory):
 
 @pytest.fixture
 def no_plots(monkeypatch):
-    monkeypatch.setattr("xbar_sort.report.sweep_page._add_plots", lambda *arguments: None)
+    monkeypatch.setattr("xbar_sort.studies.sweep.page._add_plots", lambda *arguments: None)
 
 
 def test_a_point_is_what_sort_gives_from_the_first_half(whole):

@@ -12,16 +12,23 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from xbar_sort.errors import InputError
-from xbar_sort.io.datasets import DATASET_FILE, dataset_origin, half_frame, make_dataset, save_parts, spikes_before
-from xbar_sort.io.mearec import MEArecRecording
-from xbar_sort.io.recipes import Recipe, load_recipe
-from xbar_sort.io.recordings import read_recording
-from xbar_sort.io.spikes import build_sorting
+from xbar_sort.io.datasets.folder import (
+    DATASET_FILE,
+    dataset_origin,
+    half_frame,
+    make_dataset,
+    save_parts,
+    spikes_before,
+)
+from xbar_sort.io.datasets.recipes import Recipe, load_recipe
+from xbar_sort.io.recordings.formats import read_recording
+from xbar_sort.io.recordings.mearec import MEArecRecording
+from xbar_sort.io.sortings.spike_vectors import build_sorting
 from xbar_sort.io.streams import reading_notes
-from xbar_sort.sorting.checks import checked_labels
-from xbar_sort.sorting.frontend import one_segment
-from xbar_sort.sorting.given import load_templates
-from xbar_sort.sorting.settings import check_recording
+from xbar_sort.sorting.inputs.checks import checked_labels
+from xbar_sort.sorting.inputs.settings import check_recording
+from xbar_sort.sorting.inputs.user_templates import load_templates
+from xbar_sort.sorting.preprocessing.traces import one_segment
 from xbar_sort.studies.sweep.file import DataTable, ReaderOptions
 
 _DATA_FOLDER = "data"

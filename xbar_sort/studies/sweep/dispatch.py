@@ -10,14 +10,14 @@ from xbar_sort.errors import InputError
 from xbar_sort.studies.sweep import tasks
 from xbar_sort.studies.sweep.grid import Setting
 from xbar_sort.studies.sweep.records import Point
-from xbar_sort.studies.sweep.tasks import Job, UnfitWorkerError
+from xbar_sort.studies.sweep.tasks import SweepJob, UnfitWorkerError
 
 _KILLED = "its worker died each time that it ran; it may need more memory, so try fewer workers or a shorter recording"
 _KEPT = "the finished points are saved, and a rerun resumes"
 
 
 def run_points(
-    client: Client, job: Job, settings: Sequence[Setting], wanted: Mapping[int, Sequence[int]]
+    client: Client, job: SweepJob, settings: Sequence[Setting], wanted: Mapping[int, Sequence[int]]
 ) -> Iterator[Point]:
     """The points of ``wanted``, which has the seeds to run for each setting's index, in the order that they end."""
     suspects: dict[int, list[int]] = {}
@@ -41,7 +41,7 @@ def run_points(
 
 
 def _side_by_side(
-    client: Client, job: Job, settings: Sequence[Setting], wanted: Mapping[int, Sequence[int]]
+    client: Client, job: SweepJob, settings: Sequence[Setting], wanted: Mapping[int, Sequence[int]]
 ) -> Iterator[Point]:
     waiting, running = deque(_submissions(settings, wanted)), as_completed(loop=client.loop)
     points: dict[Future, tuple[int, int]] = {}

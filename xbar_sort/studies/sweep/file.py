@@ -8,12 +8,12 @@ from typing import Any, Self
 
 from pydantic import Field, ValidationError, model_validator
 
-from xbar_sort.cards import ChipLike, dotted_values, load_chip
 from xbar_sort.chip import Chip
+from xbar_sort.chip.cards import ChipLike, dotted_values, load_chip
 from xbar_sort.config import Config, dotted_fields, explain
 from xbar_sort.errors import InputError
 from xbar_sort.shipped import shipped_files
-from xbar_sort.textfiles import pop_format_version, read_toml
+from xbar_sort.textfiles import check_format_version, read_toml
 
 FORMAT_VERSION = 1
 # What a sweep can set beside the keys of a card.
@@ -109,7 +109,7 @@ def read_sweep(
     else:
         path = _find_sweep(source)
         tables, label, folder = read_toml(path), str(source), path.parent
-    pop_format_version(tables, FORMAT_VERSION, label)
+    check_format_version(tables.pop("format_version", 1), FORMAT_VERSION, label)
     tables |= {key: value for key, value in (("data", data), ("num_chips", num_chips)) if value is not None}
     try:
         _check_places(tables)

@@ -11,10 +11,10 @@ from filelock import FileLock, Timeout
 from pydantic import ValidationError
 
 from xbar_sort.errors import InputError
-from xbar_sort.io.folders import add_file
+from xbar_sort.io.output.folders import add_file
 from xbar_sort.io.reading import read_json
 from xbar_sort.studies.sweep.records import FORMAT_VERSION, Manifest, Point
-from xbar_sort.textfiles import pop_format_version
+from xbar_sort.textfiles import check_format_version
 
 MANIFEST_FILE = "sweep.json"
 JOURNAL_FILE = "journal.jsonl"
@@ -60,7 +60,7 @@ def read_manifest(folder: Path) -> Manifest:
     if not holds_sweep(folder):
         raise InputError(f"{folder} has no {MANIFEST_FILE}; give the output folder of a sweep")
     content = read_json(folder / MANIFEST_FILE)
-    pop_format_version(content, FORMAT_VERSION, str(folder / MANIFEST_FILE))
+    check_format_version(content.pop("format_version", 1), FORMAT_VERSION, folder / MANIFEST_FILE)
     try:
         return Manifest.model_validate(content)
     except ValidationError:

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from xbar_sort.cards import ChipLike, load_chip
 from xbar_sort.chip import Chip
+from xbar_sort.chip.cards import ChipLike, load_chip
 from xbar_sort.config import fix_for_unknown
 from xbar_sort.errors import InputError
-from xbar_sort.sorting.settings import Settings, checked_settings
+from xbar_sort.sorting.inputs.settings import Settings, checked_settings
 from xbar_sort.studies.sweep.file import OPTIONS, SweepFile, shipped_or_path
 
 MAX_SETTINGS = 5_000

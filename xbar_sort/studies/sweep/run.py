@@ -13,20 +13,20 @@ from typing import Any
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from xbar_sort.cards import ChipLike, card_text
+from xbar_sort.chip.cards import ChipLike, card_text
 from xbar_sort.errors import InputError, XbarWarning
-from xbar_sort.io.folders import check_new_folder, new_folder
-from xbar_sort.report.sweep_page import write_outputs
-from xbar_sort.sorting.settings import choose_device
+from xbar_sort.io.output.folders import check_new_folder, new_folder
+from xbar_sort.sorting.inputs.settings import choose_device
 from xbar_sort.studies.sweep import folder as store
 from xbar_sort.studies.sweep.cluster import check_workers, local_client, remote_client
 from xbar_sort.studies.sweep.data import Data, Source
 from xbar_sort.studies.sweep.dispatch import run_points
 from xbar_sort.studies.sweep.file import OPTIONS, SweepLike, read_sweep
 from xbar_sort.studies.sweep.grid import Grid, expand
+from xbar_sort.studies.sweep.page import write_outputs
 from xbar_sort.studies.sweep.records import Manifest
 from xbar_sort.studies.sweep.result import SweepResult
-from xbar_sort.studies.sweep.tasks import Job, code_identity
+from xbar_sort.studies.sweep.tasks import SweepJob, code_identity
 
 
 def sweep(
@@ -108,7 +108,7 @@ def sweep(
         if wanted:
             client = client or stack.enter_context(local_client(workers, count))
             code = identity["xbar-sort code or libraries"]
-            job = Job(uuid.uuid4().hex, source.files(folder), manifest.data_sha256, code, device, grid.seeds[0])
+            job = SweepJob(uuid.uuid4().hex, source.files(folder), manifest.data_sha256, code, device, grid.seeds[0])
             columns = (*Progress.get_default_columns(), MofNCompleteColumn())
             with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
                 for point in bar.track(run_points(client, job, grid.settings, wanted), count, description="Sweeping"):

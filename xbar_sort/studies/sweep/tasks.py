@@ -18,21 +18,20 @@ from typing import Any, TypeVar
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-import xbar_sort
 from xbar_sort.errors import InputError, XbarWarning
-from xbar_sort.io.result import SortResult
-from xbar_sort.io.versions import package_versions
-from xbar_sort.sorting.calibration import DEFAULT_CALIBRATION_S, Calibration
-from xbar_sort.sorting.preparation import prepare_surveyed, survey
-from xbar_sort.sorting.request import Request
-from xbar_sort.sorting.scoring import score_paired, score_units
-from xbar_sort.sorting.settings import choose_device
-from xbar_sort.sorting.sorter import run_prepared
-from xbar_sort.sorting.threads import reproducible_threads
+from xbar_sort.io.output.versions import package_versions
+from xbar_sort.sorting.api.result import SortResult
+from xbar_sort.sorting.api.sorter import run_prepared
+from xbar_sort.sorting.inputs.settings import choose_device
+from xbar_sort.sorting.pipeline.arguments import Request
+from xbar_sort.sorting.pipeline.setup import prepare_surveyed, survey
+from xbar_sort.sorting.preprocessing.calibration import DEFAULT_CALIBRATION_S, CalibrationData
+from xbar_sort.spikes.scoring import score_paired, score_units
 from xbar_sort.studies.sweep.data import Data, open_data
 from xbar_sort.studies.sweep.file import DataTable
 from xbar_sort.studies.sweep.grid import Setting
 from xbar_sort.studies.sweep.records import COSTS, DIAGNOSTICS, UNIT_COUNTS, Point
+from xbar_sort.threads import reproducible_threads
 
 _MAX_ERROR_LETTERS = 500
 # Thread limits, warning filters and the generator that training seeds belong to the whole process.
@@ -46,7 +45,7 @@ class UnfitWorkerError(Exception):
 
 
 @dataclass(frozen=True)
-class Job:
+class SweepJob:
     """What all tasks of one run have in common. ``seed`` is that of the first chip."""
 
     name: str
@@ -73,9 +72,9 @@ class Shared:
 @cache
 def code_identity() -> dict[str, str]:
     """The libraries' versions, and a digest of our source, which may differ under one version number."""
-    digest, package = hashlib.sha256(), Path(xbar_sort.__file__).parent
+    digest, package = hashlib.sha256(), Path(__file__).parents[2]
     for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("*.py")):
-        if not name.startswith(("cli/", "report/")):
+        if not name.startswith(("cli/", "report/")) and not name.endswith(("/page.py", "/plots.py")):
             digest.update((package / name).read_text(encoding="utf-8").encode())
     versions = package_versions()
     del versions["python"]
@@ -89,7 +88,7 @@ def survey_key(setting: Setting) -> Hashable:
     return *filters, options.rule, options.calibration_s, options.band_pass, setting.learns
 
 
-def survey_data(job: Job, setting: Setting) -> Shared:
+def survey_data(job: SweepJob, setting: Setting) -> Shared:
     """The front end, the calibration traces, the units' waveforms and the noise."""
 
     def work(data: Data, request: Request) -> bytes:
@@ -98,7 +97,7 @@ def survey_data(job: Job, setting: Setting) -> Shared:
     return Shared(*_attempt(job, setting, work))
 
 
-def compile_setting(job: Job, setting: Setting, surveyed: Shared) -> Shared:
+def compile_setting(job: SweepJob, setting: Setting, surveyed: Shared) -> Shared:
     """The filters, fine-tuned if asked, and placed on the setting's cores."""
 
     def work(data: Data, request: Request) -> bytes:
@@ -108,7 +107,7 @@ def compile_setting(job: Job, setting: Setting, surveyed: Shared) -> Shared:
     return surveyed if surveyed.error else Shared(*_attempt(job, setting, work))
 
 
-def run_point(job: Job, setting: Setting, index: int, seed: int, surveyed: Shared, compiled: Shared) -> Point:
+def run_point(job: SweepJob, setting: Setting, index: int, seed: int, surveyed: Shared, compiled: Shared) -> Point:
     """Program and calibrate the chip of ``seed``, sort the recording, and score its second half."""
 
     def work(data: Data, request: Request) -> Point:
@@ -123,7 +122,7 @@ def run_point(job: Job, setting: Setting, index: int, seed: int, surveyed: Share
 
 
 def _attempt(
-    job: Job, setting: Setting, work: Callable[[Data, Request], _Product]
+    job: SweepJob, setting: Setting, work: Callable[[Data, Request], _Product]
 ) -> tuple[_Product | None, list[str], str | None]:
     """The product of ``work`` and its warnings, or else its error."""
     with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
@@ -142,7 +141,7 @@ def _attempt(
 
 
 @lru_cache(maxsize=1)
-def _open(job: Job) -> Data:
+def _open(job: SweepJob) -> Data:
     for name, version in code_identity().items():
         if version != job.code.get(name):
             raise UnfitWorkerError(
@@ -164,7 +163,7 @@ def _open(job: Job) -> Data:
     return data
 
 
-def _request(job: Job, setting: Setting, data: Data) -> Request:
+def _request(job: SweepJob, setting: Setting, data: Data) -> Request:
     options = setting.options.with_seed(job.seed)
     if setting.learns:
         half_s = data.half_frame / data.recording.sampling_frequency
@@ -189,7 +188,7 @@ def _score(result: SortResult, data: Data, index: int, learnt: bool) -> Point:
     )
 
 
-def _pack(product: object, calibration: Calibration | None = None) -> bytes:
+def _pack(product: object, calibration: CalibrationData | None = None) -> bytes:
     """Leaves out the recording, which each worker opens for itself, and ``calibration``, which is in the survey."""
 
     class Packer(pickle.Pickler):
@@ -203,7 +202,7 @@ def _pack(product: object, calibration: Calibration | None = None) -> bytes:
     return file.getvalue()
 
 
-def _unpack(shared: Shared, data: Data, calibration: Calibration | None = None) -> Any:
+def _unpack(shared: Shared, data: Data, calibration: CalibrationData | None = None) -> Any:
     class Unpacker(pickle.Unpickler):
         def persistent_load(self, channel_ids: list[Any]) -> object:
             if channel_ids == data.recording.channel_ids.tolist():

@@ -1,0 +1,186 @@
+"""The torch code that a GPU runs, on the CPU: against the compiled kernels, and under CUDA's rules."""
+
+import threading
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import xbar_sort as xs
+from tests.helpers import gpu_stand_ins as stand_ins
+from tests.helpers import small_probe as probe
+from xbar_sort.emulator.fast import Emulator, Ranges, program_cores
+from xbar_sort.emulator.noise import KeyedNoise
+from xbar_sort.sorting.pipeline.arguments import Request
+from xbar_sort.sorting.rules.pursuit import batched as pursuit_batched
+from xbar_sort.sorting.rules.pursuit.decider import MatchingPursuit
+from xbar_sort.sorting.rules.winner_take_all import WinnerTakeAll
+from xbar_sort.sorting.training import fine_tuning as training
+from xbar_sort.threads import CHUNKS_AT_ONCE, ordered_map, reproducible_threads
+
+CUDA, pretend_gpu = stand_ins.CUDA, stand_ins.pretend_gpu
+
+pytestmark = pytest.mark.filterwarnings("ignore::xbar_sort.errors.XbarWarning")
+
+LENGTH = 12_000
+TRAINS = probe.random_trains(LENGTH)
+TRACES = probe.planted(TRAINS, length=LENGTH)
+
+
+@pytest.fixture(scope="module")
+def prepared():
+    return Request.checked(probe.recording(TRACES), probe.templates(), device="cpu").prepare()
+
+
+@pytest.fixture(scope="module")
+def matcher(prepared):
+    return prepared.matcher(0, torch.device("cpu"))
+
+
+def crowded_scores(matcher, rate_hz, num_steps, seed=0):
+    """Scores of units that fire so fast that most spikes collide, with one stretch asleep."""
+    rng, rule = np.random.default_rng(seed), matcher.decision
+    length = num_steps * rule.step + 2 * rule.margin
+    trains = [np.flatnonzero(rng.random(length) < rate_hz / probe.RATE) for _ in range(3)]
+    scores = matcher.scorer.scores([probe.planted(trains, length=length)])
+    scores[1, 200:330] = -np.inf
+    return torch.from_numpy(scores)
+
+
+def test_the_stand_in_refuses_what_cuda_refuses():
+    with pretend_gpu() as gpu:
+        there, here = torch.ones(1000).to("cuda") * 2, torch.ones(1000)
+        for misuse in (lambda: there + here, there.numpy, lambda: np.asarray(there), lambda: here[there.long()]):
+            with pytest.raises((RuntimeError, TypeError)):
+                misuse()
+        assert (there.sum().item(), there.cpu().device.type, gpu.round_trips) == (2000, "cpu", 2)
+    assert gpu.bytes == 4000 < gpu.peak_bytes
+
+
+@pytest.mark.parametrize(
+    ("rate_hz", "capacity", "scale"), [(0, None, 1), (30, None, 1), (300, None, 1), (300, 3, 1), (300, None, 0.99)]
+)
+def test_the_batched_pursuit_makes_the_choices_of_the_compiled_one(matcher, rate_hz, capacity, scale):
+    """A table that is scaled no longer fits in bytes."""
+    tables, scores = matcher.decision.tables, crowded_scores(matcher, rate_hz, 150)
+    tables = tables._replace(capacity=capacity or tables.capacity, overlaps=scale * tables.overlaps)
+    expected = MatchingPursuit(tables, torch.device("cpu")).decide(scores, None)
+    with pretend_gpu():
+        found = MatchingPursuit(tables, CUDA).decide(scores.to(CUDA), None)
+    assert len(expected.spikes) >= rate_hz / 3
+    np.testing.assert_array_equal(found.spikes.frames, expected.spikes.frames)
+    np.testing.assert_array_equal(found.spikes.units, expected.spikes.units)
+    np.testing.assert_allclose(found.spikes.amplitudes, expected.spikes.amplitudes, rtol=1e-4)
+    assert found.work == expected.work
+
+
+@pytest.mark.parametrize("rule", ["pursuit", "paper"])
+def test_round_trips_to_the_host_do_not_grow_with_the_spikes(matcher, rule):
+    counts = []
+    for num_steps in (20, 2000):
+        scores = crowded_scores(matcher, 40, num_steps)
+        with pretend_gpu() as gpu:
+            thresholds = (scores.amax(1) / 2).to(CUDA)
+            decision = (
+                MatchingPursuit(matcher.decision.tables, CUDA) if rule == "pursuit" else WinnerTakeAll(thresholds, 5)
+            )
+            counts.append((len(decision.decide(scores.to(CUDA), None).spikes), gpu.round_trips))
+    (few, trips), (many, more_trips) = counts
+    assert many > 30 * few > 0
+    # The fullest window sets the number of passes, and is a little fuller among more.
+    assert more_trips <= 2 * trips < 60
+
+
+def test_scores_and_both_rules_stay_on_a_fake_gpu(matcher):
+    rule, bank, ranges = matcher.decision, matcher.scorer.bank, matcher.scorer.ranges
+    length = 3 * rule.step + 2 * rule.margin
+    with stand_ins.fake_tensors():
+        program = bank.program
+        levels, scales, adcs = (
+            tuple(torch.ones(tensor.shape, device=CUDA) for tensor in part)
+            for part in (program.levels, program.scales, ranges.adcs)
+        )
+        program = replace(program, levels=levels, scales=scales)
+        samples = torch.zeros(1, 1, probe.CHANNELS, length + program.shape[2] - 1, device=CUDA)
+        scores, clipping = Emulator(program, program_cores(program, 0)).run(
+            samples, Ranges(torch.ones((), device=CUDA), adcs), KeyedNoise(0, CUDA).at(300)
+        )
+        scores = scores.flatten(0, 2)
+        results = [
+            scores,
+            clipping.conversions_clipped,
+            *pursuit_batched.explain_windows(scores, pursuit_batched.DeviceTables(rule.tables, CUDA)),
+            *WinnerTakeAll(torch.ones(len(scores), device=CUDA), 5).peaks(scores),
+        ]
+    assert scores.shape == (program.shape[0], length)
+    assert {result.device for result in results} == {CUDA}
+
+
+SORTS = {
+    "pursuit": {},
+    "paper": {"chip": xs.load_chip("shi2022", {"adc.bits": 8}), "rule": "paper"},
+    "gated": {"chip": xs.load_chip("default", {"gate.threshold": 4})},
+    "verified": {"chip": xs.load_chip("default", {"programming.verify_tolerance_siemens": 2e-6})},
+    "compensated": {
+        "chip": xs.load_chip("default", {"core.compensate_wires": True, "programming.compensate_drift": "both"})
+    },
+    "labelled": {"templates": probe.labels(TRAINS, LENGTH)},
+    "learnt": {"templates": None},
+    "tracked": {"track_drift_s": 1},
+}
+
+
+@pytest.mark.parametrize("name", SORTS)
+def test_a_sort_on_the_device_gives_the_spikes_and_the_cost_of_the_cpu(name):
+    options = {"recording": probe.recording(TRACES), "templates": probe.templates(), **SORTS[name]}
+    expected = xs.sort(**options, device="cpu")
+    with pretend_gpu() as gpu:
+        found = xs.sort(**options, device="cuda")
+    assert gpu.peak_bytes > TRACES.nbytes
+    assert len(probe.spikes(expected)) > 80
+    assert probe.spikes(found) == probe.spikes(expected)
+    assert found.cost.energy_j == pytest.approx(expected.cost.energy_j, rel=0.01)
+
+
+def test_fine_tuning_runs_on_the_device(monkeypatch):
+    monkeypatch.setattr(training, "_STEPS", 2)
+    monkeypatch.setattr(training, "_MIN_GAIN", -1)
+    with pretend_gpu():
+        found = xs.sort(probe.recording(TRACES), probe.templates(), device="cuda", fine_tune=True)
+    assert sum(probe.mistakes(probe.spikes(found), probe.pairs(TRAINS))) < 10
+
+
+@pytest.mark.parametrize(
+    ("name", "num_units", "copies"), [("pursuit", 24, 1), ("pursuit", 1, 8), ("paper", 6, 1), ("paper", 1, 4)]
+)
+def test_a_span_takes_a_quarter_of_the_devices_memory_at_most(name, num_units, copies):
+    """With so many units on ``copies`` of the probe, one or another of the estimate's terms is the largest."""
+    waveforms = np.stack([probe.waveform(place) for place in np.linspace(1, 4, num_units)])
+    recording, options = probe.recording(np.tile(TRACES, copies)), SORTS[name]
+    program = xs.compile_templates(probe.templates(np.tile(waveforms, copies)), **options)
+    prepared, memory = Request.checked(recording, program=program, device="cpu").prepare(), 2**27
+    with pretend_gpu(memory) as gpu:
+        matcher = prepared.matcher(0, CUDA)
+        traces = np.resize(prepared.calibration.traces, (matcher.chunk_frames, recording.get_num_channels()))
+        gpu.peak_bytes = before = gpu.bytes
+        matcher.match(traces)
+    assert memory / 16 < gpu.peak_bytes - before < memory / 4
+
+
+def test_many_threads_do_not_put_more_spans_on_the_device(monkeypatch):
+    def work(_):
+        time.sleep(0.01)
+        return threading.get_ident()
+
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 16)
+    monkeypatch.setattr(torch, "set_num_threads", lambda count: None)
+    with reproducible_threads(CUDA):
+        assert len(set(ordered_map(work, range(16)))) <= CHUNKS_AT_ONCE
+
+
+@pytest.mark.parametrize(("device", "message"), [("cuda:99", "no device cuda:99.*choose cpu"), ("tpu", "unknown")])
+def test_a_missing_device_is_named(device, message):
+    with pytest.raises(xs.InputError, match=message):
+        xs.sort(probe.recording(TRACES), probe.templates(), device=device)

@@ -1,0 +1,145 @@
+"""Cards: TOML files that describe a chip or a sensor."""
+
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+import tomli_w
+from pydantic import ValidationError
+
+from xbar_sort.chip.description import Chip
+from xbar_sort.config import Config, explain
+from xbar_sort.errors import InputError
+from xbar_sort.shipped import shipped_files
+from xbar_sort.textfiles import check_format_version, read_toml
+
+FORMAT_VERSION = 1
+_FILE_KEYS = ("base", "format_version")
+# A table that gives both is a new measurement. It must not inherit the mean or the shape of another.
+_WHOLE_TABLE_KEYS = {"states_siemens", "std_siemens"}
+_SHELVES = {"chip": "models", "sensor": "models/sensors"}
+_Model = TypeVar("_Model", bound=Config)
+
+ChipLike = Chip | str | os.PathLike[str]
+
+
+def load_chip(card: ChipLike = "default", overrides: Mapping[str, Any] | None = None) -> Chip:
+    """Load a chip and change some of its keys.
+
+    Parameters
+    ----------
+    card
+        A shipped card's name, the path of a TOML card, or a chip.
+    overrides
+        Values by dotted key, such as ``{"weights.bits": 3}``.
+
+    Raises
+    ------
+    InputError
+        If the card cannot be read, a key is unknown, or a value is out of range.
+    """
+    return load_card(Chip, "chip", card, overrides)
+
+
+def load_card(model: type[_Model], noun: str, card: object, overrides: Mapping[str, Any] | None) -> _Model:
+    """As `load_chip`, for any description with a name. ``noun`` is "chip" or "sensor"."""
+    if isinstance(card, model):
+        tables = card.model_dump()
+        label = tables["name"]
+    elif isinstance(card, str | os.PathLike):
+        tables, label = _read_card(_find_card(card, Path(), noun), (), noun), os.fspath(card)
+    else:
+        raise InputError(f"{noun} must be a {noun}, a card's name or a path, not a {type(card).__name__}")
+    if not isinstance(overrides, Mapping | None):
+        raise InputError(f'overrides is a {type(overrides).__name__}; give a dict, as in {{"weights.bits": 3}}')
+    for key, value in (overrides or {}).items():
+        if key in _FILE_KEYS:
+            raise InputError(f"{key} cannot be overridden; write it in a card, or load the other card itself")
+        for part in reversed(str(key).split(".")):
+            value = {part.strip(): value}
+        tables = _merge(tables, value)
+    try:
+        return model.model_validate(tables)
+    except ValidationError as error:
+        raise InputError(f"{noun} {label}: {explain(error, model, _FILE_KEYS)}") from None
+
+
+def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
+    """Read ``KEY=VALUE`` texts. A value is TOML, or else a bare word."""
+    overrides = {}
+    for assignment in assignments:
+        key, _, text = (part.strip() for part in assignment.partition("="))
+        if not key or not text:
+            raise InputError(f"cannot read the setting {assignment!r}; write KEY=VALUE, as in weights.bits=3")
+        try:
+            overrides[key] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            overrides[key] = text
+    return overrides
+
+
+def dotted_values(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The values of nested tables by dotted key, as overrides. A whole table of measurements stays one value."""
+    if not isinstance(tables, Mapping):
+        raise InputError(f'overrides is a {type(tables).__name__}; give a dict, as in {{"weights.bits": 3}}')
+    values: dict[str, Any] = {}
+    for name, value in tables.items():
+        key = prefix + ".".join(part.strip() for part in str(name).split("."))
+        is_section = isinstance(value, Mapping) and value and not _WHOLE_TABLE_KEYS.issubset(value)
+        found = dotted_values(value, f"{key}.") if is_section else {key: value}
+        if twice := found.keys() & values.keys():
+            raise InputError(f"{min(twice)} is given twice; keep one")
+        values |= found
+    return values
+
+
+def card_text(chip: Config) -> str:
+    """A card that states every key of ``chip``, so that it depends on no other card."""
+    return tomli_w.dumps({"format_version": FORMAT_VERSION, **_spell_none(chip.model_dump(mode="json"))})
+
+
+def _spell_none(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _spell_none(item) for key, item in value.items()}
+    return "none" if value is None else value
+
+
+def _find_card(card: str | os.PathLike[str], folder: Path, noun: str) -> Path:
+    shipped = shipped_files(_SHELVES[noun])
+    if isinstance(card, str) and card in shipped:
+        return shipped[card]
+    with suppress(OSError, RuntimeError):  # a name that is too long, or an unknown ~user
+        if (path := folder / Path(card).expanduser()).is_file():
+            return path
+    raise InputError(
+        f"there is no {noun} card {os.fspath(card)!r:.300}; give a TOML file or one of {', '.join(shipped)}"
+    )
+
+
+def _read_card(path: Path, derived: tuple[Path, ...], noun: str) -> dict[str, Any]:
+    """A card's tables laid over those of its base. ``derived`` lists the cards that led here."""
+    if path.resolve() in derived:
+        raise InputError(f"{path} is its own base; remove the line base = ... that closes the loop")
+    tables = read_toml(path)
+    if not tables:
+        raise InputError(f'{path} is empty; a card needs at least a line such as base = "default"')
+    check_format_version(tables.pop("format_version", 1), FORMAT_VERSION, path)
+    base = tables.pop("base", None)
+    own = {"name": path.stem, "description": "", **tables}
+    if base is None:
+        return own
+    if not isinstance(base, str):
+        raise InputError(f'{path}: base must be a card\'s name or path, as in base = "default"')
+    return _merge(_read_card(_find_card(base, path.parent, noun), (*derived, path.resolve()), noun), own)
+
+
+def _merge(base: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in changes.items():
+        both_tables = isinstance(value, Mapping) and isinstance(base.get(key), dict)
+        merges = both_tables and not _WHOLE_TABLE_KEYS.issubset(value)
+        merged[key] = _merge(base[key], value) if merges else value
+    return merged

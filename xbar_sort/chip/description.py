@@ -1,0 +1,30 @@
+"""The description of a chip."""
+
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from xbar_sort.chip.circuits import Circuits
+from xbar_sort.chip.mapping import Blanking, Gate, Mapping
+from xbar_sort.crossbar.design import ArrayDesign
+
+
+class Chip(ArrayDesign):
+    """One frozen, validated chip. Get one from ``load_chip``."""
+
+    name: str = Field("custom", max_length=200, description="What results call the chip.")
+    description: str = Field("", max_length=2000, description="Free text.")
+    mapping: Mapping = Mapping()
+    blanking: Blanking = Blanking()
+    gate: Gate = Gate()
+    circuits: Circuits = Circuits()
+
+    @model_validator(mode="after")
+    def _check_bad_cells(self) -> Self:
+        for cell in self.mapping.bad_cells:
+            if cell[1] >= self.core.rows or cell[2] >= self.core.columns:
+                raise ValueError(
+                    f"mapping.bad_cells has {list(cell)}, outside a core of {self.core.rows} × {self.core.columns}; "
+                    "give [core, row, column], counted from 0"
+                )
+        return self

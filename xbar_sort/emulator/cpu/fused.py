@@ -1,0 +1,170 @@
+"""The fast path for one chip on the CPU, without gradients, with correlation, noise and conversion fused."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xbar_sort.crossbar.converters import top_code
+from xbar_sort.crossbar.encoding import decode
+from xbar_sort.emulator.cpu import kernels, lanes
+from xbar_sort.emulator.cpu.direct import read_directly
+from xbar_sort.emulator.cpu.packing import Flat, Packed, pack
+from xbar_sort.emulator.fast import Clipping, Emulator, Folded, Ranges
+from xbar_sort.emulator.noise import PAGE, KeyedNoise, normal_table
+from xbar_sort.simd.transforms import kernel_spectra, plan_for, rows_out_of_lanes, stacked_spectra
+from xbar_sort.threads import ordered_map
+
+# Up to this many outputs, a matrix product beats the transforms.
+_MAX_DIRECT_LENGTH = 256
+
+
+@dataclass(frozen=True)
+class Driven:
+    """Samples behind the DAC, which are the same on every instance of a chip. They give ``length`` scores.
+
+    ``drive`` is (channels, samples). ``weights``, ``signals`` and ``powers`` have an entry for each of
+    ``Emulator.reads``, in spectra unless ``direct``.
+    """
+
+    drive: Tensor
+    clipping: Clipping
+    weights: np.ndarray
+    signals: np.ndarray
+    powers: np.ndarray
+    length: int
+    direct: bool
+
+
+@dataclass(frozen=True)
+class _Lines:
+    """Some converters of a block, each as a row of a matrix (converters, rows) and as spectra."""
+
+    matrix: np.ndarray
+    spectra: np.ndarray
+
+    def only(self, kept: np.ndarray) -> "_Lines":
+        return self if kept.all() else _Lines(self.matrix[kept], self.spectra[kept])
+
+
+class FusedEmulator:
+    """Runs the first chip of an ``Emulator``. ``peaks`` works until ``set_ranges``, and ``run`` from then on."""
+
+    def __init__(self, emulator: Emulator) -> None:
+        self._emulator, self._chip = emulator, emulator.program.chip
+        self._num_taps = emulator.program.shape[2]
+        self.plan = plan_for(self._num_taps)
+        self._means = list(ordered_map(lambda folded: self._lines(folded, folded.mean), emulator.folded))
+        self._keys: dict[int, np.ndarray] = {}
+
+    def _lines(self, folded: Folded, matrix: Tensor) -> _Lines:
+        matrix = matrix[:1].detach().float()
+        spectra = kernel_spectra(folded.as_kernel(matrix, self._num_taps)[0].numpy(), self.plan)
+        return _Lines(matrix[0].T.contiguous().numpy(), spectra)
+
+    def set_ranges(self, ranges: Ranges, noise: KeyedNoise) -> None:
+        """Converters that can read nothing but zero are left out from here on."""
+        chip, self._input_range, self._noise = self._chip, float(ranges.inputs), noise
+        top = 0 if chip.adc.bits is None else top_code(chip.adc.bits)
+
+        def live(index: int) -> tuple[np.ndarray, Flat, Flat]:
+            folded, mean, full_scale = self._emulator.folded[index], self._means[index], ranges.adcs[index]
+            block, none = folded.block, _Lines(mean.matrix[:0], mean.spectra[:0])
+            variance = none if folded.variance is None else self._lines(folded, folded.variance)
+            shares = torch.eye(len(mean.matrix))
+            shares = shares if self._emulator.is_linear else decode(shares, chip.weights, dim=-1)
+            factors = (shares * folded.scale[0].detach().float() * self._input_range).numpy()
+            gains, kept = np.ones(len(factors), np.float32), np.ones(len(factors), bool)
+            if top:
+                gains = (top / full_scale[0].float()).numpy()
+            if top and chip.inputs.bits is not None:
+                most = np.abs(mean.matrix).sum(axis=1)
+                if variance is not none:
+                    most = most + _largest_normal() * np.sqrt(variance.matrix.sum(axis=1))
+                kept = most * gains >= 0.49
+            mean, variance = mean.only(kept), variance.only(kept) if len(variance.matrix) == len(kept) else variance
+            behind = gains[kept], (factors / gains[:, None])[kept], block.filters
+            return (
+                np.flatnonzero(kept),
+                Flat(block.channels, block.taps, mean.matrix, variance.matrix, *behind),
+                Flat(folded.channels, block.taps, mean.spectra, variance.spectra, *behind),
+            )
+
+        self._live, matrices, spectra = zip(*ordered_map(live, range(len(self._means))), strict=True)
+        self._matrices: Packed = pack(matrices, top)
+        self._spectra: Packed = pack(spectra, top)
+        self._num_adcs = sum(len(lines.matrix) for lines in self._means) if top else 0
+        self._means = []
+
+    def drive(self, samples: np.ndarray) -> Driven:
+        """Put samples (samples, channels) through the DAC."""
+        bits, samples = self._chip.inputs.bits, np.ascontiguousarray(samples, np.float32)
+        drive, clipped = kernels.drive_samples(samples, self._input_range, 0 if bits is None else top_code(bits))
+        return self._driven(torch.from_numpy(drive), Clipping(samples.size, clipped), self._emulator.is_noisy)
+
+    def _driven(self, drive: Tensor, clipping: Clipping, noisy: bool) -> Driven:
+        length = drive.shape[1] - self._num_taps + 1
+        direct = length <= _MAX_DIRECT_LENGTH
+
+        def transform(reads: Iterable[Tensor], squared: bool = False) -> np.ndarray:
+            values = [rows.contiguous().numpy() for rows in reads]
+            if direct:
+                return np.square(values) if squared else np.array(values)
+            return stacked_spectra(values, -(-length // self.plan.group), self.plan, squared)
+
+        reads, squared = self._emulator.reads_to_square(drive, noisy)
+        weights, rows, powers = zip(*reads, strict=True)
+        signals = squares = transform(rows)
+        if squared or (noisy and powers[0] is not rows[0]):
+            squares = transform(rows if squared else powers, squared)
+        return Driven(drive, clipping, np.array(weights, np.float32), signals, squares, length, direct)
+
+    def peaks(self, drive: Tensor) -> list[Tensor]:
+        """As ``Emulator.peaks``, for a drive (1, 1, channels, samples)."""
+        driven = self._driven(drive[0, 0], Clipping(), False)
+
+        def peak(index: int) -> Tensor:
+            folded, lines, length = self._emulator.folded[index], self._means[index], driven.length
+            if driven.direct:
+                rows = folded.block.channels, folded.block.taps, lines.matrix
+                peaks = [np.abs(kernels.multiply_directly(read, *rows, length)).max(axis=1) for read in driven.signals]
+            else:
+                peaks = [
+                    lanes.block_peaks(read, folded.channels, lines.spectra, self.plan, length)
+                    for read in driven.signals
+                ]
+            return torch.from_numpy(np.max(peaks, axis=0))[None]
+
+        return list(ordered_map(peak, range(len(self._means))))
+
+    def run(self, driven: Driven, first_sample: int, stream: int) -> tuple[Tensor, Clipping]:
+        """Scores (filters, samples) and clipping, as from ``Emulator.run`` with keyed noise."""
+        num_filters, length, plan = self._emulator.program.shape[0], driven.length, self.plan
+        starts = self._noise.page_starts(self._line_keys(stream, len(driven.weights)), first_sample, length)
+        pages = kernels.Pages(normal_table(), starts, first_sample % PAGE)
+        reads = driven.signals, driven.powers, driven.weights
+        if driven.direct:
+            scores = np.zeros((num_filters, length), np.float32)
+            clipped = read_directly(*reads, self._matrices, pages, scores)
+        else:
+            sums = lanes.empty_lanes(num_filters, length, plan)
+            clipped = lanes.read_spectra(*reads, self._spectra, plan, pages, sums, length)
+            scores = rows_out_of_lanes(sums, plan.hop, length)
+        conversions = self._num_adcs * len(driven.weights) * length
+        return torch.from_numpy(scores), driven.clipping + Clipping(0, 0, conversions, clipped)
+
+    def _line_keys(self, stream: int, num_reads: int) -> np.ndarray:
+        """The noise keys of the live converters, block by block and read by read."""
+        if stream not in self._keys:
+            converters = [live for live in self._live for _ in range(num_reads)]
+            reads = np.repeat(np.arange(len(converters)), [len(part) for part in converters])
+            self._keys[stream] = self._noise.line_keys(stream, reads, np.concatenate(converters))
+        return self._keys[stream]
+
+
+@cache
+def _largest_normal() -> float:
+    return float(np.abs(normal_table()).max())

@@ -1,0 +1,120 @@
+"""The loops of ``fused``, compiled for the CPU.
+
+Indices are unsigned where it matters: checks for negative ones would keep a loop from being vectorised.
+"""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from xbar_sort.emulator.noise import PAGE
+from xbar_sort.simd.vectors import LANES, transpose
+
+_FAST = {"contract", "nnan", "ninf", "nsz"}
+_TILE = 8 * LANES
+
+
+class Converters(NamedTuple):
+    """What lies between a block's readings and the scores.
+
+    ``gains`` turn readings into codes, and ``factors`` (converters, filters) codes into the scores of
+    ``filters``. A ``top`` of 0 rounds nothing.
+    """
+
+    gains: np.ndarray
+    top: int
+    factors: np.ndarray
+    filters: np.ndarray
+
+
+class Pages(NamedTuple):
+    """Read noise: a converter's pages lie in ``table`` at its row of ``starts``. The first has ``skip`` to spare."""
+
+    table: np.ndarray
+    starts: np.ndarray
+    skip: int
+
+
+@numba.njit(cache=True, nogil=True)
+def drive_samples(samples: np.ndarray, full_scale: float, top: int) -> tuple[np.ndarray, int]:
+    """``drive_rows`` for (samples, channels), giving (channels, samples). A ``top`` of 0 rounds nothing."""
+    length, num_channels = samples.shape
+    drive, clipped = np.empty((num_channels, length), np.float32), 0
+    whole_times, whole_channels = length // LANES * LANES, num_channels // LANES * LANES
+    for start in range(0, whole_times, _TILE):
+        for channel in range(0, whole_channels, LANES):
+            for time in range(start, min(whole_times, start + _TILE), LANES):
+                transpose(samples, time * num_channels + channel, num_channels, drive, channel * length + time, length)
+    for channel in range(num_channels):
+        for time in range(whole_times if channel < whole_channels else 0, length):
+            drive[channel, time] = samples[time, channel]
+    values, limit = drive.ravel(), np.float32(top)
+    if not top:
+        values /= np.float32(full_scale)
+        return drive, 0
+    gain = np.float32(1) / np.float32(full_scale) * limit
+    for index in range(len(values)):
+        code = np.rint(values[index] * gain)
+        clipped += abs(code) > limit
+        values[index] = min(max(code, -limit), limit) / limit
+    return drive, clipped
+
+
+@numba.njit(cache=True, nogil=True)
+def multiply_directly(
+    signal: np.ndarray, channels: np.ndarray, taps: np.ndarray, matrix: np.ndarray, length: int
+) -> np.ndarray:
+    """Readings (converters, length) of a matrix (converters, rows): quicker than transforms when short."""
+    rows = np.empty((len(channels), length), np.float32)
+    for row in range(len(channels)):
+        channel, tap = np.uint64(channels[row]), np.uint64(taps[row])
+        for time in range(np.uint64(length)):
+            rows[row, time] = signal[channel, tap + time]
+    return np.dot(matrix, rows)
+
+
+@numba.njit(cache=True, nogil=True, fastmath=_FAST)
+def _add_noise(values: np.ndarray, variances: np.ndarray, pages: Pages, line: int, first: int) -> None:
+    done, table = 0, pages.table
+    while done < len(values):
+        page, within = divmod(pages.skip + first + done, PAGE)
+        at, source = np.uint64(done), pages.starts[line, page] + np.uint64(within)
+        run = min(PAGE - within, len(values) - done)
+        for time in range(np.uint64(run)):
+            values[at + time] += np.sqrt(max(variances[at + time], np.float32(0))) * table[source + time]
+        done += run
+
+
+@numba.njit(cache=True, nogil=True, fastmath=_FAST)
+def _convert(values: np.ndarray, converters: Converters, line: int, scores: np.ndarray, first: int) -> int:
+    """Convert one line's readings and add them into the scores from ``first`` on. Counts the clipped codes."""
+    limit, gain, clipped = np.float32(converters.top), converters.gains[line], np.int32(0)
+    if converters.top:
+        for time in range(len(values)):
+            code = np.rint(values[time] * gain)
+            clipped = np.int32(clipped + (abs(code) > limit))
+            values[time] = min(max(code, -limit), limit)
+    for column in range(len(converters.filters)):
+        factor = converters.factors[line, column]
+        if factor != 0:
+            score = scores[converters.filters[column], first:]
+            for time in range(len(values)):
+                score[time] += factor * values[time]
+    return int(clipped)
+
+
+@numba.njit(cache=True, nogil=True)
+def convert_readings(
+    means: np.ndarray, variances: np.ndarray, pages: Pages, converters: Converters, scores: np.ndarray
+) -> int:
+    """Add noise to readings (converters, samples), convert them and add them into ``scores``.
+
+    ``variances`` has a line for each converter, one for all, or none. Returns the number of clipped codes.
+    """
+    clipped = 0
+    for line in range(len(means)):
+        if len(variances):
+            _add_noise(means[line], variances[min(line, len(variances) - 1)], pages, line, 0)
+        clipped += _convert(means[line], converters, line, scores, 0)
+    return clipped

@@ -1,0 +1,153 @@
+"""Reading a block from spectra: correlation, noise and conversion, with the outputs left in lanes."""
+
+import numba
+import numpy as np
+
+from xbar_sort.emulator.cpu.kernels import Converters, Pages
+from xbar_sort.emulator.cpu.packing import Packed, converters_of, unpack
+from xbar_sort.emulator.noise import PAGE
+from xbar_sort.simd import vectors
+from xbar_sort.simd.butterflies import FRAMES
+from xbar_sort.simd.transforms import Plan, correlate
+from xbar_sort.simd.vectors import LANES, load, scratch, spread, store
+
+
+def empty_lanes(num_rows: int, length: int, plan: Plan) -> np.ndarray:
+    """Zeros (rows, groups, a group's outputs) with room for ``length`` outputs."""
+    lanes = vectors.aligned(num_rows * -(-length // plan.group) * plan.group).reshape(num_rows, -1, plan.group)
+    lanes.fill(0)
+    return lanes
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _valid_lanes(index: int, hop: int, length: int) -> int:
+    """The bits of the vector at ``index`` whose outputs are among a group's first ``length``."""
+    time, frame = index // FRAMES, index % FRAMES
+    return (1 << min(max((length - time + hop - 1) // hop - frame, 0), LANES)) - 1
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _add_noise(
+    values: np.ndarray,
+    variances: np.ndarray,
+    hop: int,
+    table: np.ndarray,
+    starts: np.ndarray,
+    skip: int,
+    room: np.ndarray,
+) -> None:
+    """Add noise from the pages at ``starts``, of which the first has ``skip`` to spare."""
+    square, noise, zero = room[: LANES * LANES], room[LANES * LANES :], spread(0)
+    for page in range(len(starts)):
+        source = np.int64(starts[page])
+        for at in range(0, PAGE, LANES):
+            store(noise, page * PAGE + at, load(table, source + at))
+    for start in range(0, hop, LANES):
+        for part in range(0, FRAMES, LANES):
+            vectors.transpose(noise, skip + part * hop + start, hop, square, 0, LANES)
+            for time in range(min(LANES, hop - start)):
+                at = FRAMES * (start + time) + part
+                deviation = vectors.sqrt(vectors.maximum(load(variances, at), zero))
+                store(values, at, load(values, at) + deviation * load(square, LANES * time))
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _convert(values: np.ndarray, gain: float, top: int, factor: float, score: np.ndarray, hop: int, length: int) -> int:
+    """Add ``factor`` times the codes of ``values`` into ``score``. Counts those clipped among the first ``length``."""
+    gains, factors, highest, lowest, clipped = spread(gain), spread(factor), spread(top), spread(-top), 0
+    for at in range(0, FRAMES * hop, LANES):
+        codes = load(values, at)
+        if top:
+            codes = vectors.rint(codes * gains)
+            beyond = vectors.above(vectors.magnitude(codes), highest)
+            if beyond:
+                clipped += vectors.count_lanes(beyond & _valid_lanes(at, hop, length))
+                codes = vectors.minimum(vectors.maximum(codes, lowest), highest)
+        store(score, at, load(score, at) + factors * codes)
+    return clipped
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def read_group(
+    signal: np.ndarray,
+    power: np.ndarray,
+    channels: np.ndarray,
+    means: np.ndarray,
+    variances: np.ndarray,
+    plan: Plan,
+    pages: Pages,
+    converters: Converters,
+    lanes: np.ndarray,
+    group: int,
+    length: int,
+) -> int:
+    """``convert_readings`` for one ``group`` of a block's ``length`` outputs, into ``lanes``.
+
+    It takes that group's spectra of the row signals and of their ``power``, and the flat spectra of the two kernels.
+    """
+    hop, size, clipped = plan.hop, FRAMES * plan.size, 0
+    first, count = group * FRAMES * hop, min(FRAMES * hop, length - group * FRAMES * hop)
+    first_page, within = divmod(pages.skip + first, PAGE)
+    starts = pages.starts[:, first_page : first_page + (within + count - 1) // PAGE + 1]
+    both, room = scratch(2 * size), scratch(size + 2 * PAGE + LANES * LANES)
+    values, spreads = both[:size], both[size:]
+    room[LANES * LANES + count :] = 0
+    for line in range(len(converters.gains)):
+        if line * len(channels) * 2 * plan.size < len(variances):
+            correlate(power, channels, variances, line, plan, spreads)
+        correlate(signal, channels, means, line, plan, values)
+        if len(variances):
+            _add_noise(values, spreads, hop, pages.table, starts[line], within, room)
+        most = 0
+        for column in range(len(converters.filters)):
+            factor = converters.factors[line, column]
+            if factor:
+                score = lanes[converters.filters[column], group]
+                most = _convert(values, converters.gains[line], converters.top, factor, score, hop, count)
+        clipped += most
+    return clipped
+
+
+@numba.njit(cache=True, nogil=True)
+def read_spectra(
+    signals: np.ndarray,
+    powers: np.ndarray,
+    weights: np.ndarray,
+    packed: Packed,
+    plan: Plan,
+    pages: Pages,
+    lanes: np.ndarray,
+    length: int,
+) -> int:
+    """Add every read (reads, groups, channels, floats) of every block into ``lanes``. Counts the clipped codes."""
+    clipped = line = 0
+    for index in range(len(packed.bounds) - 1):
+        block = unpack(packed, index)
+        kernels = block.channels, block.means, block.variances
+        for read in range(len(weights) if len(block.gains) else 0):
+            own = Pages(pages.table, pages.starts[line:], pages.skip)
+            converters = converters_of(block, packed.top, weights[read])
+            for group in range(lanes.shape[1]):
+                signal, power = signals[read, group], powers[read, group]
+                clipped += read_group(signal, power, *kernels, plan, own, converters, lanes, group, length)
+            line += len(block.gains)
+    return clipped
+
+
+@numba.njit(cache=True, nogil=True)
+def block_peaks(signal: np.ndarray, channels: np.ndarray, means: np.ndarray, plan: Plan, length: int) -> np.ndarray:
+    """The largest size among each line's first ``length`` readings."""
+    hop, flat = plan.hop, means.reshape(-1)
+    values, peaks = scratch(FRAMES * plan.size), np.zeros(len(means), np.float32)
+    for group in range(len(signal)):
+        count = length - group * FRAMES * hop
+        for line in range(len(means)):
+            correlate(signal[group], channels, flat, line, plan, values)
+            peak = spread(peaks[line])
+            for at in range(0, FRAMES * hop, LANES):
+                sizes = vectors.magnitude(load(values, at))
+                larger = vectors.above(sizes, peak)
+                if larger:
+                    peak = vectors.choose(larger & _valid_lanes(at, hop, count), sizes, peak)
+            peaks[line] = vectors.largest(peak)
+    return peaks

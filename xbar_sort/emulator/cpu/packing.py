@@ -1,0 +1,58 @@
+"""All of a chip's blocks in a few flat arrays, so that one compiled call reads them all."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from xbar_sort.emulator.cpu.kernels import Converters
+
+
+class Flat(NamedTuple):
+    """A block: the channels and taps that it reads, and its lines of means and of variances, one after another.
+
+    ``variances`` has a line for each converter, one for all, or none.
+    """
+
+    channels: np.ndarray
+    taps: np.ndarray
+    means: np.ndarray
+    variances: np.ndarray
+    gains: np.ndarray
+    factors: np.ndarray
+    filters: np.ndarray
+
+
+class Packed(NamedTuple):
+    """Blocks laid end to end. Block ``i`` has the entries from ``bounds[i]`` to ``bounds[i + 1]`` of each array."""
+
+    bounds: np.ndarray
+    joined: Flat
+    top: int
+
+
+def pack(blocks: Sequence[Flat], top: int) -> Packed:
+    sizes = np.array([[0] * len(Flat._fields), *([array.size for array in block] for block in blocks)])
+    joined = Flat(*(np.concatenate(arrays, axis=None) for arrays in zip(*blocks, strict=True)))
+    return Packed(sizes.cumsum(axis=0), joined, top)
+
+
+@numba.njit(cache=True, nogil=True)
+def unpack(packed: Packed, index: int) -> Flat:
+    at, to, joined = packed.bounds[index], packed.bounds[index + 1], packed.joined
+    return Flat(
+        joined.channels[at[0] : to[0]],
+        joined.taps[at[1] : to[1]],
+        joined.means[at[2] : to[2]],
+        joined.variances[at[3] : to[3]],
+        joined.gains[at[4] : to[4]],
+        joined.factors[at[5] : to[5]],
+        joined.filters[at[6] : to[6]],
+    )
+
+
+@numba.njit(cache=True, nogil=True)
+def converters_of(block: Flat, top: int, weight: np.float32) -> Converters:
+    """A block's converters in a read of this digital weight."""
+    return Converters(block.gains, top, weight * block.factors.reshape(-1, len(block.filters)), block.filters)

@@ -1,0 +1,43 @@
+"""SpikeInterface's plain folders and files, read as data.
+
+``spikeinterface.load`` unpickles properties and imports whichever class a folder names, so it is not used.
+"""
+
+from pathlib import Path
+
+from spikeinterface.core import BaseRecording, BinaryRecordingExtractor
+
+from xbar_sort.io.reading import read_json, reading
+from xbar_sort.io.recordings.channels import CHANNEL_PROPERTIES, attach_probes
+from xbar_sort.io.recordings.raw import check_file_size, sample_type
+from xbar_sort.io.sortings.saved_folders import plain_array
+
+
+def read_binary_folder(folder: Path) -> BaseRecording:
+    """What ``recording.save(folder=...)`` wrote."""
+    with reading(folder, "a SpikeInterface recording"):
+        saved = read_json(folder / "binary.json")["kwargs"]
+        num_channels = saved.get("num_channels") or saved["num_chan"]
+        dtype = sample_type(saved["dtype"])
+        files = [folder / name for name in saved["file_paths"]]
+        if saved["time_axis"] != 0:
+            raise ValueError("its channels are not interleaved")
+        for file in files:
+            check_file_size(file, num_channels, dtype, "copy or save it again", saved["file_offset"])
+        recording = BinaryRecordingExtractor(
+            files,
+            saved["sampling_frequency"],
+            dtype,
+            num_channels=num_channels,
+            **{key: saved[key] for key in ("channel_ids", "file_offset")},
+            **{key: saved.get(key) for key in ("gain_to_uV", "offset_to_uV", "is_filtered")},
+        )
+        for key in CHANNEL_PROPERTIES:
+            values = plain_array(folder / "properties" / f"{key}.npy")
+            if values is not None:
+                recording.set_property(key, values)
+        for name in ("probegroup.json", "probe.json"):
+            if (folder / name).is_file():
+                attach_probes(recording, read_json(folder / name))
+                break
+        return recording

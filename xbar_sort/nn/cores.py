@@ -1,0 +1,297 @@
+"""The cores behind a layer: their programmed state, and when it is drawn, kept or written anew."""
+
+import hashlib
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from xbar_sort.chip import Chip
+from xbar_sort.compiler.blocks import Block, by_core
+from xbar_sort.compiler.program import Program, compile_filters
+from xbar_sort.crossbar.array import Array, target_conductance
+from xbar_sort.crossbar.encoding import encode
+from xbar_sort.crossbar.site import corner_shape
+from xbar_sort.emulator.fast import Clipping, Emulator, Ranges, program_cores
+from xbar_sort.emulator.noise import KeyedNoise, fresh_noise
+from xbar_sort.emulator.ranges import assumed_adc_ranges, calibrate_ranges
+from xbar_sort.errors import InputError, XbarWarning
+from xbar_sort.nn.cpu.fused_layer import FusedLayer
+from xbar_sort.tensors import full_precision, has_values
+
+STATE_VERSION = 1
+_MICRO = 1e-6
+# A call warns if it clips more than this share, and this many, of its conversions.
+_MAX_CLIPPED_SHARE, _MAX_CLIPPED_COUNT = 0.01, 10
+
+
+def draw_seed() -> int:
+    """A seed from torch's own generator, so that ``torch.manual_seed`` repeats a run."""
+    seed = torch.randint(2**62, (), device="cpu")
+    return int(seed) if has_values(seed) else 0
+
+
+def checked_seed(seed: int | None) -> int:
+    """The user's seed, or a drawn one."""
+    if seed is None:
+        return draw_seed()
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+        raise InputError(f"seed is {seed!r}; give a whole number from 0 to 2**63 - 1, or None")
+    return int(seed)
+
+
+def _digest(data: bytes) -> int:
+    return int.from_bytes(hashlib.sha256(data).digest()[:7])
+
+
+class _Kept(NamedTuple):
+    """The fixed chips' kernels and assumed ADC ranges, with a copy of the buffers that they came from."""
+
+    layer: FusedLayer
+    assumed: list[Tensor]
+    source: list[Tensor]
+
+
+class Cores(nn.Module):
+    """Holds filters (filters, channels, taps) on ``num_chips`` chips. Its buffers list core after core.
+
+    Attributes
+    ----------
+    programmed
+        The filters that the cells were last written with; NaN before the first write.
+    conductance_us, gain
+        Every used cell in microsiemens, and each block's digital gain, for each chip.
+    input_range, adc_range
+        The converters' full scales. An ADC range of 0 is not calibrated, and follows from the weights.
+    """
+
+    programmed: Tensor
+    conductance_us: Tensor
+    gain: Tensor
+    input_range: Tensor
+    adc_range: Tensor
+
+    def __init__(
+        self,
+        like: Tensor,
+        blocks: tuple[Block, ...],
+        chip: Chip,
+        seed: int,
+        num_chips: int,
+        stride: int = 1,
+        dilation: int = 1,
+    ) -> None:
+        super().__init__()
+        self.blocks, self.chip, self.seed, self.num_chips = blocks, chip, seed, num_chips
+        self.clipping = Clipping()
+        self._steps = stride, dilation
+        self._by_core = by_core(blocks)
+        self._shapes = [corner_shape([blocks[i].site for i in on], chip.core) for on in self._by_core.values()]
+        self._num_adcs = [chip.weights.converters_for(len(block.filters)) for block in blocks]
+        self._kept: _Kept | None = None
+        self._has_warned = False
+        self._erase(like)
+
+    def _erase(self, like: Tensor) -> None:
+        """Start with unwritten, uncalibrated cores."""
+        num_cells = sum(rows * columns for rows, columns in self._shapes)
+        wide = _wide(like.new_ones(()))
+        self.register_buffer("programmed", like.new_full(like.shape, torch.nan))
+        self.register_buffer("conductance_us", wide.new_zeros(self.num_chips, num_cells))
+        self.register_buffer("gain", wide.new_ones(self.num_chips, len(self.blocks)))
+        self.register_buffer("input_range", wide)
+        self.register_buffer("adc_range", wide.new_zeros(self.num_chips, sum(self._num_adcs)))
+
+    def _follow(self, filters: Tensor) -> None:
+        """Catch up with weights that were assigned, and so moved without a call of ``.to()``."""
+        if filters.shape != self.programmed.shape:
+            raise InputError(
+                f"the cores were laid out for weights of {tuple(self.programmed.shape)}, not "
+                f"{tuple(filters.shape)}; make a new layer"
+            )
+        if (filters.device, filters.dtype) != (self.programmed.device, self.programmed.dtype):
+            with torch.inference_mode(False):
+                if self.programmed.is_meta:
+                    self._erase(filters.detach())
+                self.to(filters)
+
+    def forward(self, samples: Tensor, filters: Tensor) -> Tensor:
+        """Scores (chips, batch, filters, time) for samples (1 or chips, batch, channels, time).
+
+        They are in float32 at least.
+        """
+        self._follow(filters)
+        if not samples.numel():
+            stride, dilation = self._steps
+            length = (samples.shape[3] - (filters.shape[2] - 1) * dilation - 1) // stride + 1
+            self.clipping = Clipping()
+            return (samples.sum() * filters.sum()).expand(self.num_chips, samples.shape[1], len(filters), length)
+        with full_precision(filters):
+            if self.training or filters.requires_grad:
+                emulator = self._fresh(filters) if self.training else self._with_gradients(filters)
+                layer, assumed = FusedLayer(emulator), assumed_adc_ranges(emulator)
+            else:
+                layer, assumed, _ = self._fixed(filters)
+            calibrated = _wide(self.adc_range).split(self._num_adcs, dim=1)
+            adcs = [torch.where(known > 0, known, guess) for known, guess in zip(calibrated, assumed, strict=True)]
+            samples, ranges = _wide(samples), Ranges(_wide(self.input_range), adcs)
+            if layer.takes(samples):
+                scores, self.clipping = layer.run(samples, ranges, KeyedNoise(draw_seed(), "cpu"))
+            else:
+                scores, self.clipping = layer.emulator.run(samples, ranges, fresh_noise)
+        if has_values(scores) and not self._has_warned:
+            self._warn_of_clipping()
+        return scores
+
+    def _warn_of_clipping(self) -> None:
+        counts = self.clipping
+        for what, clipped, total in (
+            ("inputs", counts.inputs_clipped, counts.inputs),
+            ("ADC conversions", counts.conversions_clipped, counts.conversions),
+        ):
+            if clipped > max(_MAX_CLIPPED_SHARE * total, _MAX_CLIPPED_COUNT):
+                self._has_warned = True
+                warnings.warn(
+                    f"a crossbar layer clipped {int(clipped) / total:.0%} of its {what}; call its "
+                    "calibrate() on typical inputs, or widen the card's ranges",
+                    XbarWarning,
+                    stacklevel=2,
+                )
+                return
+
+    def calibrate(self, batches: Sequence[Tensor], filters: Tensor) -> None:
+        """Set the ranges so that the programmed chips just hold these batches of samples."""
+        batches = [_wide(samples.detach()) for samples in batches if samples.numel()]
+        with torch.inference_mode(False), full_precision(filters):
+            peak = torch.stack([samples.abs().amax() for samples in batches]).amax() if batches else None
+            if peak is None or (has_values(peak) and not 0 < peak < torch.inf):
+                raise InputError("cannot calibrate on inputs that are empty, all zero or not finite; give typical data")
+            ranges = calibrate_ranges(self._fixed(filters).layer.emulator, peak, batches)
+            self.input_range, self.adc_range = ranges.inputs, torch.cat(list(ranges.adcs), dim=1)
+        self._has_warned = False
+
+    def reseed(self, seed: int) -> None:
+        """Move to other chips. They are written when they are next needed."""
+        with torch.inference_mode(False):
+            self.seed, self.programmed = seed, torch.full_like(self.programmed, torch.nan)
+
+    def write(self, filters: Tensor) -> None:
+        """Program the cells, unless they hold these filters already.
+
+        The write errors are keyed by the filters, so a chip's state does not depend on when it was looked at.
+        """
+        self._follow(filters)
+        if has_values(filters) and _same(_wide(filters), _wide(self.programmed)):
+            return
+        with torch.inference_mode(False), torch.no_grad(), full_precision(filters):
+            write_index = 0
+            if has_values(filters):
+                if not filters.isfinite().all():
+                    raise InputError("cannot program weights that are NaN or infinite; check the training run")
+                write_index = _digest(filters.detach().float().cpu().numpy().tobytes())
+            arrays = program_cores(self._compile(filters), self.seed, self.num_chips, write_index).values()
+            self.conductance_us = torch.cat([array.conductance.flatten(1) for array in arrays], dim=1) / _MICRO
+            self.gain = torch.cat([array.gain for array in arrays], dim=1)
+            self.programmed = filters.detach().clone()
+
+    def _compile(self, filters: Tensor) -> Program:
+        return compile_filters(_wide(filters), self.blocks, self.chip)
+
+    def _arrays(self) -> dict[int, Array]:
+        cells = (_wide(self.conductance_us) * _MICRO).split([rows * columns for rows, columns in self._shapes], 1)
+        gains = _wide(self.gain).split([len(indices) for indices in self._by_core.values()], 1)
+        return {
+            core: Array(flat.unflatten(1, shape), gain)
+            for core, flat, shape, gain in zip(self._by_core, cells, self._shapes, gains, strict=True)
+        }
+
+    def _fresh(self, filters: Tensor) -> Emulator:
+        program = self._compile(filters)
+        return Emulator(program, program_cores(program, draw_seed(), self.num_chips), *self._steps)
+
+    def _fixed(self, filters: Tensor) -> _Kept:
+        """The buffers are compared by value, since weight averaging and others overwrite them in place."""
+        self.write(filters)
+        source = [self.programmed, self.conductance_us, self.gain]
+        if self._kept is None or not has_values(filters) or not all(map(_same, source, self._kept.source)):
+            with torch.inference_mode(False), torch.no_grad():
+                emulator = Emulator(self._compile(self.programmed), self._arrays(), *self._steps)
+                self._kept = _Kept(
+                    FusedLayer(emulator), assumed_adc_ranges(emulator), [part.clone() for part in source]
+                )
+        return self._kept
+
+    def _with_gradients(self, filters: Tensor) -> Emulator:
+        """The fixed chips, with gradients as if each cell followed its target."""
+        self.write(filters)
+        program, arrays = self._compile(filters), self._arrays()
+        for block, levels in zip(self.blocks, program.levels, strict=True):
+            target = target_conductance(encode(levels, self.chip.weights), self.chip.cell)
+            cells = arrays[block.core].conductance
+            follows = block.site.put(target - target.detach(), cells.new_zeros(cells.shape[1:]), self.chip.core)
+            arrays[block.core] = replace(arrays[block.core], conductance=cells + follows)
+        return Emulator(program, arrays, *self._steps)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before, self._kept = dict(self.named_buffers()), None
+        super()._apply(fn, recurse)
+        written = before.pop("programmed")
+        if written.is_meta and not self.programmed.is_meta:
+            self._erase(self.programmed)
+            return self
+        for name, buffer in before.items():
+            if self.get_buffer(name).element_size() < 4:
+                setattr(self, name, buffer.to(self.programmed.device, torch.float32))
+        # The same draws give the same chip to more digits. Under verify, a borderline read shifts them.
+        widened = self.programmed.element_size() > written.element_size()
+        if widened and self.chip.programming.verify_tolerance_siemens is None:
+            self.reseed(self.seed)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_kept": None}
+
+    def _fingerprint(self) -> int:
+        """Defaults are left out, so that keys which later releases add do not change it."""
+        card = self.chip.model_dump_json(exclude={"name", "description"}, exclude_defaults=True)
+        return _digest(f"{self.num_chips}{card}".encode())
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[prefix + "identity"] = torch.tensor([STATE_VERSION, self._fingerprint(), self.seed], device="cpu")
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """Take the saved cells if they are this chip's. A torch layer's state has none, and loads too."""
+        identity = state_dict.pop(prefix + "identity", None)
+        version, fingerprint, seed = (STATE_VERSION, None, 0) if identity is None else identity.tolist()
+        if version != STATE_VERSION:
+            raise InputError(f"this layer state has version {version}, not {STATE_VERSION}; upgrade xbar-sort")
+        if fingerprint == self._fingerprint():
+            self.seed = seed
+            super()._load_from_state_dict(state_dict, prefix, *args)
+            return
+        dropped = [state_dict.pop(prefix + name) for name in self._buffers if prefix + name in state_dict]
+        if dropped:
+            warnings.warn(
+                "the state was saved from another chip card or number of chips, so only its weights are "
+                "loaded; calibrate the layer again",
+                XbarWarning,
+                stacklevel=2,
+            )
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    """numpy compares where it can: torch's threads would go on spinning, and hold up those of the kernels."""
+    if (a.device, a.dtype) != (b.device, b.dtype):
+        return False
+    plain = (a.device.type, a.dtype) == ("cpu", torch.float32)
+    return np.array_equal(a.detach().numpy(), b.detach().numpy()) if plain else torch.equal(a, b)
+
+
+def _wide(tensor: Tensor) -> Tensor:
+    """Half precision cannot hold siemens, so the emulation runs in float32 at least."""
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))

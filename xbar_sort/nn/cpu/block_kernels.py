@@ -1,0 +1,53 @@
+"""A layer's blocks as spectra, and the way back for their gradients."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xbar_sort.emulator.cpu.packing import Flat, Packed, pack
+from xbar_sort.emulator.fast import Folded
+from xbar_sort.simd.transforms import kernel_spectra, plan_for
+
+
+@cache
+def _transform_matrix(num_taps: int) -> Tensor:
+    """Kernels times this (taps, floats) are their spectra, and its transpose takes a gradient back."""
+    return torch.from_numpy(kernel_spectra(np.eye(num_taps)[None], plan_for(num_taps))[0])
+
+
+def spectra_of(kernels: Tensor) -> np.ndarray:
+    return (kernels.contiguous() @ _transform_matrix(kernels.shape[-1])).numpy()
+
+
+class BlockKernels(NamedTuple):
+    """A block's kernels (chips, converters, channels, taps), their spectra, and those of its noise, if any."""
+
+    folded: Folded
+    kernels: Tensor
+    means: np.ndarray
+    variances: np.ndarray
+
+    @classmethod
+    def of(cls, folded: Folded, num_taps: int) -> "BlockKernels":
+        kernels = folded.as_kernel(folded.mean.detach(), num_taps)
+        variances = kernels[:, :0] if folded.variance is None else folded.as_kernel(folded.variance, num_taps)
+        return cls(folded, kernels, spectra_of(kernels), spectra_of(variances))
+
+    def by_mean(self, by_spectra: np.ndarray) -> Tensor:
+        """The gradient of ``folded.mean``, from that of the reversed kernels' spectra."""
+        by_kernels, block = torch.from_numpy(by_spectra) @ _transform_matrix(self.kernels.shape[3]).T, self.folded.block
+        return by_kernels[:, :, np.searchsorted(self.folded.channels, block.channels), -1 - block.taps].mT
+
+
+def pack_chips(blocks: list[BlockKernels]) -> list[Packed]:
+    """Each chip's spectra, with room for the gains and factors of a ``Pass``."""
+
+    def flat(block: BlockKernels, chip: int) -> Flat:
+        placed, means = block.folded.block, block.means[chip]
+        converters = np.empty(len(means), np.float32), np.empty((len(means), len(placed.filters)), np.float32)
+        return Flat(block.folded.channels, placed.taps, means, block.variances[chip], *converters, placed.filters)
+
+    return [pack([flat(block, chip) for block in blocks], 0) for chip in range(len(blocks[0].means))]

@@ -1,0 +1,205 @@
+"""One input's pass through the fused kernels, forward and backward, in pieces that threads take in turn.
+
+The backward pass reads each piece again with the same noise, so no conversion is stored.
+"""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache, partial
+from itertools import product
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xbar_sort.crossbar.converters import top_code
+from xbar_sort.emulator.cpu.kernels import Converters, Pages
+from xbar_sort.emulator.cpu.lanes import empty_lanes, read_group, read_spectra
+from xbar_sort.emulator.cpu.packing import Packed
+from xbar_sort.emulator.fast import Clipping, Emulator
+from xbar_sort.emulator.noise import PAGE, KeyedNoise, normal_table
+from xbar_sort.nn.cpu import layer_kernels
+from xbar_sort.nn.cpu.block_kernels import BlockKernels, spectra_of
+from xbar_sort.simd.butterflies import FRAMES
+from xbar_sort.simd.transforms import Plan, plan_for, rows_out_of_lanes, signal_spectra, stacked_spectra
+
+_Result = TypeVar("_Result")
+
+
+@lru_cache(maxsize=1)
+def _pool(num_threads: int, process: int) -> ThreadPoolExecutor:
+    """New threads take milliseconds to spread over the cores, so these are kept. A forked process needs its own."""
+    return ThreadPoolExecutor(num_threads)
+
+
+class _Piece(NamedTuple):
+    """The scores of one chip and one item of the batch at some times. One group of frames holds their inputs."""
+
+    chip: int
+    item: int
+    times: slice
+
+    @property
+    def length(self) -> int:
+        return self.times.stop - self.times.start
+
+
+class _Shares(NamedTuple):
+    """A piece's shares of the gradients: of its drive, and as pairs of a block and a share."""
+
+    by_drive: np.ndarray
+    by_spectra: list[tuple[int, np.ndarray]]
+    by_factors: list[tuple[int, np.ndarray]]
+
+
+class Pass:
+    """Samples (1 or chips, batch, channels, time) on their way through the chips.
+
+    For each block, ``gains`` (chips, converters) turn readings into codes, and ``factors`` (chips, converters,
+    filters) codes into scores. ``chips`` is ``pack_chips(blocks)``. ``clipping`` is complete after ``forward``.
+    """
+
+    def __init__(
+        self,
+        emulator: Emulator,
+        blocks: list[BlockKernels],
+        chips: list[Packed],
+        samples: Tensor,
+        input_range: float,
+        gains: list[Tensor],
+        factors: list[Tensor],
+        noise: KeyedNoise,
+    ) -> None:
+        chip, (num_filters, _, self._num_taps) = emulator.program.chip, emulator.program.shape
+        self._blocks, self._chips, self._noise, self._plan = blocks, chips, noise, plan_for(self._num_taps)
+        self._samples, self._input_range = samples.contiguous().numpy(), np.float32(input_range)
+        self._dac_top, self._top = (0 if part.bits is None else top_code(part.bits) for part in (chip.inputs, chip.adc))
+        drive, clipped = self._drive()
+        self.clipping = Clipping(samples.numel(), clipped)
+        reads, self._squared = emulator.reads_to_square(torch.from_numpy(drive), emulator.is_noisy)
+        self._weights = np.array([weight for weight, _, _ in reads], np.float32)
+        self._rows = [rows.numpy() for _, rows, _ in reads]
+        self._powers = [power.numpy() for _, rows, power in reads if power is not None and power is not rows]
+        self._gains, self._factors = ([part.detach().numpy() for part in parts] for parts in (gains, factors))
+        self._shape = len(gains[0]), samples.shape[1], num_filters, samples.shape[3] - self._num_taps + 1
+        self._keys = self._line_keys()
+
+    def _drive(self) -> tuple[np.ndarray, int]:
+        if not self._dac_top:
+            return self._samples / self._input_range, 0
+        drive, top = np.empty_like(self._samples), np.float32(self._dac_top)
+        return drive, layer_kernels.drive_values(self._samples.ravel(), self._input_range, top, drive.ravel())
+
+    def _each_piece(self, work: Callable[[_Piece], _Result]) -> Iterator[tuple[_Piece, _Result]]:
+        """In a fixed order, so that sums do not depend on the threads."""
+        (num_chips, num_items, _, length), size = self._shape, self._plan.group - self._num_taps + 1
+        times = (slice(first, min(first + size, length)) for first in range(0, length, size))
+        pieces = [_Piece(*place) for place in product(range(num_chips), range(num_items), times)]
+        return zip(pieces, _pool(torch.get_num_threads(), os.getpid()).map(work, pieces), strict=True)
+
+    def _under(self, rows: np.ndarray, piece: _Piece) -> np.ndarray:
+        """Of an array that is shaped as the samples, what a piece's scores depend on."""
+        return rows[piece.chip % len(rows), piece.item, :, piece.times.start : piece.times.stop + self._num_taps - 1]
+
+    def _signals(self, piece: _Piece) -> tuple[np.ndarray, np.ndarray]:
+        """The spectra of a piece's reads and of their powers, as ``read_spectra`` takes them."""
+
+        def transform(reads: Iterable[np.ndarray], squared: bool = False) -> np.ndarray:
+            parts = [np.ascontiguousarray(self._under(rows, piece)) for rows in reads]
+            return stacked_spectra(parts, 1, self._plan, squared)
+
+        signals = transform(self._rows)
+        if self._squared:
+            return signals, transform(self._rows, squared=True)
+        return signals, transform(self._powers) if self._powers else signals
+
+    def _pages(self, piece: _Piece) -> Pages:
+        """The noise of a piece's converters, block by block and read by read."""
+        keys, first = self._keys[piece.chip * self._shape[1] + piece.item], piece.times.start
+        return Pages(normal_table(), self._noise.page_starts(keys, first, piece.length), first % PAGE)
+
+    def _line_keys(self) -> np.ndarray:
+        """A row for each chip and item."""
+        counts = np.repeat([gains.shape[1] for gains in self._gains], len(self._weights))
+        reads = np.repeat(np.arange(len(counts)), counts)
+        lines = np.arange(len(reads)) - (counts.cumsum() - counts)[reads]
+        turns = np.arange(self._shape[0] * self._shape[1])[:, None]
+        return self._noise.line_keys(0, reads, lines + turns * counts[reads])
+
+    def forward(self) -> Tensor:
+        """The scores (chips, batch, filters, time)."""
+        scores, plan = np.empty(self._shape, np.float32), self._plan
+
+        def with_converters(chip: int, packed: Packed) -> Packed:
+            gains = np.concatenate([block[chip] for block in self._gains])
+            factors = np.concatenate([block[chip] for block in self._factors], axis=None)
+            return Packed(packed.bounds, packed.joined._replace(gains=gains, factors=factors), self._top)
+
+        def work(piece: _Piece) -> int:
+            part, reads = empty_lanes(self._shape[2], piece.length, plan), (*self._signals(piece), self._weights)
+            clipped = read_spectra(*reads, chips[piece.chip], plan, self._pages(piece), part, piece.length)
+            scores[piece.chip, piece.item, :, piece.times] = rows_out_of_lanes(part, plan.hop, piece.length)
+            return clipped
+
+        chips = [with_converters(*pair) for pair in enumerate(self._chips)]
+        num_lines = sum(gains.shape[1] for gains in self._gains) if self._top else 0
+        conversions = num_lines * len(self._weights) * scores[:, :, 0].size
+        self.clipping += Clipping(0, 0, conversions, sum(clipped for _, clipped in self._each_piece(work)))
+        return torch.from_numpy(scores)
+
+    def backward(self, upstream: Tensor, to_samples: bool, to_means: bool) -> tuple[Tensor, list[Tensor], list[Tensor]]:
+        """The gradients of the samples, the means and the factors. Those that are not asked for are zero."""
+        by_samples = np.zeros_like(self._samples)
+        by_spectra = [np.zeros_like(block.means) for block in self._blocks]
+        by_factors = [np.zeros_like(factors) for factors in self._factors]
+        # A drive's gradient is scaled to the samples', and taken from the last read alone, as in ``split_reads``.
+        scale = 1 / (float(self._weights[-1]) * float(self._input_range))
+        reverses = [spectra_of(scale * block.kernels.flip(3).transpose(1, 2)) for block in self._blocks if to_samples]
+        for piece, shares in self._each_piece(partial(self._back, upstream.numpy(), reverses, to_means)):
+            self._under(by_samples, piece)[:] += shares.by_drive
+            for totals, parts in ((by_spectra, shares.by_spectra), (by_factors, shares.by_factors)):
+                for index, part in parts:
+                    totals[index][piece.chip] += part
+        if self._dac_top:
+            top = np.float32(self._dac_top)
+            layer_kernels.stop_where_clipped(self._samples.ravel(), self._input_range, top, by_samples.ravel())
+        by_means = [block.by_mean(part) for block, part in zip(self._blocks, by_spectra, strict=True)]
+        return torch.from_numpy(by_samples), by_means, [torch.from_numpy(part) for part in by_factors]
+
+    def _back(self, upstream: np.ndarray, reverses: list[np.ndarray], to_means: bool, piece: _Piece) -> _Shares:
+        """The readings' gradient, behind zeros, is correlated with the reversed kernels and with the rows."""
+        upstream, plan = np.ascontiguousarray(upstream[piece.chip, piece.item, :, piece.times]), self._plan
+        shares = _Shares(np.zeros(self._under(self._samples, piece).shape, np.float32), [], [])
+        (signals, powers), pages = self._signals(piece), self._pages(piece)
+        apart = [_frames_apart(self._under(rows, piece), plan) for rows in self._rows if to_means]
+        for index, block in enumerate(self._blocks):
+            channels, gains = block.folded.channels, self._gains[index][piece.chip]
+            lines = channels, block.means[piece.chip].ravel(), block.variances[piece.chip].ravel()
+            unrounded = Converters(gains, 0, np.diag(gains), np.arange(len(gains)))
+            for read, weight in enumerate(self._weights):
+                factors = weight * self._factors[index][piece.chip]
+                converters = Converters(gains, self._top, factors, block.folded.block.filters)
+                codes = empty_lanes(len(gains), piece.length, plan)
+                read_group(signals[read, 0], powers[read, 0], *lines, plan, pages, unrounded, codes, 0, piece.length)
+                pages = pages._replace(starts=pages.starts[len(gains) :])
+                codes = rows_out_of_lanes(codes, plan.hop, piece.length)
+                by_readings, by_factors = layer_kernels.pass_converters(codes, upstream, converters, self._num_taps - 1)
+                spectra = signal_spectra(by_readings, 1, plan)[0]
+                shares.by_factors.append((index, weight * by_factors))
+                if to_means:
+                    shares.by_spectra.append((index, layer_kernels.cross_spectra(apart[read], channels, spectra)))
+                if reverses and read == len(self._weights) - 1:
+                    kernels = reverses[index][piece.chip]
+                    layer_kernels.add_row_gradients(spectra, channels, kernels, plan, shares.by_drive)
+        return shares
+
+
+def _frames_apart(rows: np.ndarray, plan: Plan) -> np.ndarray:
+    """The spectra of a group whose frames do not overlap, but end in zeros."""
+    frames = np.zeros((len(rows), FRAMES, plan.size), np.float32)
+    for frame in range(FRAMES):
+        part = rows[:, frame * plan.hop : (frame + 1) * plan.hop]
+        frames[:, frame, : part.shape[1]] = part
+    return signal_spectra(frames.reshape(len(rows), -1), 1, plan._replace(hop=plan.size))[0]

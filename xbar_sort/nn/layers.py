@@ -1,0 +1,206 @@
+"""torch layers whose weights live on emulated crossbars."""
+
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from xbar_sort.chip import Chip
+from xbar_sort.chip.cards import ChipLike, load_chip
+from xbar_sort.compiler.placement import place
+from xbar_sort.errors import InputError
+from xbar_sort.nn.cores import Cores, checked_seed
+from xbar_sort.tensors import autocasts, has_values
+
+
+class CrossbarLayer(nn.Module):
+    """What both layers share. The bias is added digitally, after the converters."""
+
+    weight: Tensor
+    num_chips: int | None
+
+    def _attach(
+        self,
+        chip: ChipLike,
+        seed: int | None,
+        num_chips: int | None,
+        groups: int = 1,
+        stride: int = 1,
+        dilation: int = 1,
+    ) -> None:
+        if num_chips is not None and (not isinstance(num_chips, int | np.integer) or num_chips < 1):
+            raise InputError(f"num_chips is {num_chips!r}; give a whole number from 1, or None")
+        chip, like = load_chip(chip), self._filters().detach()
+        if not like.numel():
+            raise InputError("a crossbar layer needs at least one input and one output")
+        same_group = np.kron(np.eye(groups, dtype=bool), np.ones((len(like) // groups, like.shape[1] // groups), bool))
+        blocks = place(np.broadcast_to(same_group[:, :, None], like.shape), chip)
+        self.num_chips = num_chips
+        self.cores = Cores(like, blocks, chip, checked_seed(seed), int(num_chips or 1), stride, dilation)
+
+    def _filters(self) -> Tensor:
+        """The weights as (outputs, inputs, taps)."""
+        raise NotImplementedError
+
+    def _samples(self, input: Tensor) -> Tensor:
+        """An input with a leading axis of chips, as (chips, batch, inputs, time)."""
+        raise NotImplementedError
+
+    @property
+    def chip(self) -> Chip:
+        return self.cores.chip
+
+    @property
+    def clipped(self) -> dict[str, float]:
+        """The shares of the last call's "inputs" and "adc" conversions that were out of range."""
+        return {"inputs": self.cores.clipping.input_fraction, "adc": self.cores.clipping.adc_fraction}
+
+    def calibrate(self, input: Tensor, *more: Tensor) -> None:
+        """Set the range of the DAC and of each ADC from one or more batches of typical inputs."""
+        batches = [self._samples(self._with_chips(batch)) for batch in (input, *more)]
+        self.cores.calibrate(batches, self._filters().detach())
+
+    def reprogram(self, seed: int | None = None) -> None:
+        """Move the weights to another chip: the one that ``seed`` names, or a random one."""
+        self.cores.reseed(checked_seed(seed))
+
+    def _autocast_dtype(self, input: Tensor) -> torch.dtype | None:
+        """What autocast would make the output of torch's layer, if it applies."""
+        eligible = input.is_floating_point() and torch.float64 not in (input.dtype, self.weight.dtype)
+        return torch.get_autocast_dtype(input.device.type) if eligible and autocasts(input) else None
+
+    def _with_chips(self, input: Tensor) -> Tensor:
+        if self._autocast_dtype(input) is not None:
+            input = input.to(torch.float32)
+        elif input.dtype != self.weight.dtype:
+            raise InputError(f"the input is {input.dtype} and the layer {self.weight.dtype}; convert one with .to()")
+        if self.num_chips is None:
+            return input.unsqueeze(0)
+        if input.ndim < 2 or len(input) not in (1, self.num_chips):
+            raise InputError(
+                f"with num_chips={self.num_chips} the input needs a leading axis of 1 or {self.num_chips}, "
+                f"but its shape is {tuple(input.shape)}; pass input[None] to give every chip the same"
+            )
+        return input
+
+    def _scores(self, input: Tensor) -> Tensor:
+        filters = self._filters() if torch.is_grad_enabled() else self._filters().detach()
+        scores = self.cores(self._samples(input), filters)
+        scores = scores if self.bias is None else scores + self.bias.unsqueeze(1)  # type: ignore[operator]
+        return scores.to(self._autocast_dtype(input) or input.dtype)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        filters = self._filters().detach()
+        if has_values(filters) and filters.isfinite().all():
+            self.cores.write(filters)
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+
+    def extra_repr(self) -> str:
+        chips = "" if self.num_chips is None else f", num_chips={self.num_chips}"
+        return f"{super().extra_repr()}, chip={self.chip.name!r}{chips}"
+
+
+class CrossbarConv1d(CrossbarLayer, nn.Conv1d):
+    """``torch.nn.Conv1d`` on a chip.
+
+    In training mode every call draws fresh devices, and gradients pass straight through rounding. In eval
+    mode the programmed chip stays fixed, and is written anew when the weights change. Read noise is drawn
+    on every call, from torch's generator.
+
+    Parameters
+    ----------
+    chip
+        A chip, a card's name or a card's path.
+    seed
+        Names the chip of eval mode. By default it is drawn from torch's generator.
+    num_chips
+        Evaluate so many chips in one call. The input then has a leading axis of that size or of 1, and the
+        output one of that size.
+
+    The other parameters are those of ``torch.nn.Conv1d``.
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: int | tuple[int],
+        stride: int | tuple[int] = 1,
+        padding: str | int | tuple[int] = 0,
+        dilation: int | tuple[int] = 1,
+        groups: int = 1,
+        bias: bool = True,
+        padding_mode: Literal["zeros", "reflect", "replicate", "circular"] = "zeros",
+        device: Any = None,
+        dtype: Any = None,
+        *,
+        chip: ChipLike = "default",
+        seed: int | None = None,
+        num_chips: int | None = None,
+    ) -> None:
+        nn.Conv1d.__init__(
+            self, in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias,
+            padding_mode, device, dtype,
+        )  # fmt: skip
+        self._attach(chip, seed, num_chips, groups, self.stride[0], self.dilation[0])
+
+    def _filters(self) -> Tensor:
+        if self.groups == 1:
+            return self.weight
+        diagonal = torch.eye(self.groups, dtype=self.weight.dtype, device=self.weight.device)
+        dense = self.weight.unflatten(0, (self.groups, -1, 1)) * diagonal.view(self.groups, 1, -1, 1, 1)
+        return dense.reshape(self.out_channels, self.in_channels, -1)
+
+    def _samples(self, input: Tensor) -> Tensor:
+        if input.ndim not in (3, 4) or input.shape[-2] != self.in_channels:
+            raise InputError(
+                f"expected an input of ([batch,] {self.in_channels}, samples), but got {tuple(input.shape[1:])}"
+            )
+        mode = "constant" if self.padding_mode == "zeros" else self.padding_mode
+        padded, padding = input.flatten(0, -3), self._reversed_padding_repeated_twice
+        padded = functional.pad(padded, padding, mode) if any(padding) else padded
+        span = (self.kernel_size[0] - 1) * self.dilation[0] + 1
+        if padded.shape[-1] < span:
+            raise InputError(f"the padded input has {padded.shape[-1]} samples, but the kernel spans {span}")
+        return padded.unflatten(0, (len(input), input.shape[1] if input.ndim == 4 else 1))
+
+    def forward(self, input: Tensor) -> Tensor:
+        stacked = self._with_chips(input)
+        scores = self._scores(stacked).contiguous()
+        scores = scores if stacked.ndim == 4 else scores.squeeze(1)
+        return scores.squeeze(0) if self.num_chips is None else scores
+
+
+class CrossbarLinear(CrossbarLayer, nn.Linear):
+    """``torch.nn.Linear`` on a chip. ``chip``, ``seed`` and ``num_chips`` are as in ``CrossbarConv1d``."""
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        bias: bool = True,
+        device: Any = None,
+        dtype: Any = None,
+        *,
+        chip: ChipLike = "default",
+        seed: int | None = None,
+        num_chips: int | None = None,
+    ) -> None:
+        nn.Linear.__init__(self, in_features, out_features, bias, device, dtype)
+        self._attach(chip, seed, num_chips)
+
+    def _filters(self) -> Tensor:
+        return self.weight.unsqueeze(2)
+
+    def _samples(self, input: Tensor) -> Tensor:
+        if input.ndim < 2 or input.shape[-1] != self.in_features:
+            raise InputError(f"expected an input of (..., {self.in_features}), but got {tuple(input.shape[1:])}")
+        return input.reshape(len(input), 1, -1, self.in_features).transpose(2, 3)
+
+    def forward(self, input: Tensor) -> Tensor:
+        stacked = self._with_chips(input)
+        scores = self._scores(stacked).transpose(2, 3)
+        scores = scores.reshape(len(scores), *stacked.shape[1:-1], self.out_features).contiguous()
+        return scores.squeeze(0) if self.num_chips is None else scores

@@ -1,0 +1,161 @@
+"""Overlap-save correlation on the CPU, with many frames in one transform.
+
+The kernels are real, so two frames can travel as one complex signal, and such pairs fill the lanes of a vector.
+Spectra stay in bit-reversed order. A line's product, inverse and conversion then run while it is in the cache,
+which a library's transform, called on whole arrays, does not allow.
+
+A group of frames is a flat array of (samples or frequencies, frames). Its samples are then said to be in lanes.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from math import prod
+from typing import NamedTuple
+
+import numba
+import numpy as np
+from scipy import fft
+
+from xbar_sort.simd import butterflies
+from xbar_sort.simd.butterflies import FRAMES, RADIX, bit_reversed, multiply_and_start
+from xbar_sort.simd.vectors import LANES, aligned, load, store, transpose
+
+_BRANCH = 64
+
+
+class Plan(NamedTuple):
+    """Transforms of ``size`` samples, of which ``hop`` are valid. ``roots`` are those of unity, interleaved."""
+
+    size: int
+    hop: int
+    roots: np.ndarray
+
+    @property
+    def group(self) -> int:
+        """Outputs of one group of frames."""
+        return FRAMES * self.hop
+
+
+@cache
+def plan_for(num_taps: int) -> Plan:
+    """A longer transform wastes less on the overlap, but falls out of the cache."""
+    size = max(256, 1 << (4 * num_taps - 1).bit_length())
+    roots = np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64).view(np.float32)
+    return Plan(size, size - num_taps + 1, roots)
+
+
+@cache
+def _order(size: int) -> np.ndarray:
+    return np.array(bit_reversed(size))
+
+
+def kernel_spectra(kernels: np.ndarray, plan: Plan) -> np.ndarray:
+    """Kernels (lines, channels, taps) as ``correlate`` takes them, with the inverse's 1/N."""
+    return fft.ifft(kernels.astype(np.float32, copy=False), plan.size).take(_order(plan.size), axis=2).view(np.float32)
+
+
+def signal_spectra(rows: np.ndarray, num_groups: int, plan: Plan) -> np.ndarray:
+    """Rows (channels, samples) as (groups, channels, a group's floats). Zeros stand beyond their end."""
+    return stacked_spectra([rows], num_groups, plan)[0]
+
+
+def stacked_spectra(reads: Sequence[np.ndarray], num_groups: int, plan: Plan, squared: bool = False) -> np.ndarray:
+    """The ``signal_spectra`` of several reads, or of their squares, in one array."""
+    shape = len(reads), num_groups, len(reads[0]), plan.size * FRAMES
+    spectra = aligned(prod(shape)).reshape(shape)
+    for rows, target in zip(reads, spectra, strict=True):
+        _transform_rows(rows, plan, squared, target)
+    return spectra
+
+
+@numba.njit(cache=True, nogil=True)
+def _transform_rows(rows: np.ndarray, plan: Plan, squared: bool, spectra: np.ndarray) -> None:
+    size, hop = plan.size, plan.hop
+    tail = np.zeros((FRAMES - 1) * hop + size, np.float32)
+    for channel in range(len(rows)):
+        for group in range(len(spectra)):
+            row, values = rows[channel, group * FRAMES * hop :], spectra[group, channel]
+            if len(row) < len(tail):
+                for time in range(len(tail)):
+                    tail[time] = row[time] if time < len(row) else 0
+                row = tail
+            for time in range(0, size, LANES):
+                for part in range(0, FRAMES, LANES):
+                    transpose(row, part * hop + time, hop, values, FRAMES * time + part, FRAMES)
+            for at in range(0, len(values) if squared else 0, LANES):
+                store(values, at, load(values, at) * load(values, at))
+            _forward(values, size, plan.roots)
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _forward(values: np.ndarray, size: int, roots: np.ndarray) -> None:
+    width = size
+    while width > 1:
+        radix = min(RADIX, width)
+        step, turn = width // radix, size // width
+        for start in range(0, size, width):
+            for index in range(step):
+                if radix == RADIX:
+                    butterflies.widest_forward(values, start + index, step, roots, turn * index)
+                elif radix == 4:
+                    butterflies.forward_4(values, start + index, step, roots, turn * index)
+                else:
+                    butterflies.forward_2(values, start + index, step, roots, turn * index)
+        width = step
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def correlate(
+    signal: np.ndarray, channels: np.ndarray, kernels: np.ndarray, line: int, plan: Plan, work: np.ndarray
+) -> None:
+    """Put into ``work``, in lanes, the outputs of one line of the flat ``kernels`` on a group's ``channels``.
+
+    The first steps are taken a few points at a time, while those are in the cache.
+    """
+    size, roots, offset = plan.size, plan.roots, line * len(channels) * plan.size
+    for first in range(0, size, _BRANCH):
+        for at in range(first, first + _BRANCH, RADIX):
+            multiply_and_start(signal, channels, kernels, offset, size, at, work)
+        step = RADIX
+        while step < _BRANCH:
+            turn = size // (RADIX * step)
+            for start in range(first, first + _BRANCH, RADIX * step):
+                for index in range(step):
+                    butterflies.widest_inverse(work, start + index, step, roots, turn * index)
+            step *= RADIX
+    step = _BRANCH
+    while step < size:
+        radix = min(RADIX, size // step)
+        turn = size // (radix * step)
+        for start in range(0, size, radix * step):
+            for index in range(step):
+                if radix == RADIX:
+                    butterflies.widest_inverse(work, start + index, step, roots, turn * index)
+                elif radix == 4:
+                    butterflies.inverse_4(work, start + index, step, roots, turn * index)
+                else:
+                    butterflies.inverse_2(work, start + index, step, roots, turn * index)
+        step *= radix
+
+
+@numba.njit(cache=True, nogil=True)
+def out_of_lanes(lanes: np.ndarray, hop: int, out: np.ndarray) -> None:
+    """Lay the ``FRAMES * hop`` outputs of a group end to end."""
+    for part in range(0, FRAMES, LANES):
+        for start in range(0, hop, LANES):
+            time = min(start, hop - LANES)
+            transpose(lanes, FRAMES * time + part, FRAMES, out, part * hop + time, hop)
+
+
+@numba.njit(cache=True, nogil=True)
+def rows_out_of_lanes(lanes: np.ndarray, hop: int, length: int) -> np.ndarray:
+    """The first ``length`` outputs of each of (rows, groups, a group's outputs), in the same memory."""
+    flat, whole = lanes.reshape(-1), np.empty(lanes.shape[1:], np.float32)
+    outputs = whole.reshape(-1)
+    for row in range(len(lanes)):
+        for group in range(len(whole)):
+            out_of_lanes(lanes[row, group], hop, whole[group])
+        target = flat[row * length :]
+        for time in range(length):
+            target[time] = outputs[time]
+    return flat[: len(lanes) * length].reshape(len(lanes), length)

@@ -1,0 +1,156 @@
+"""Sorting a recording while it is being made."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from spikeinterface.core import BaseRecording
+
+from xbar_sort.errors import InputError, XbarWarning
+from xbar_sort.sorting.inputs.user_templates import TemplatesLike
+from xbar_sort.sorting.matching.matcher import RECORDING_STREAM, Matcher
+from xbar_sort.sorting.pipeline.arguments import Request
+from xbar_sort.sorting.pipeline.compiled_sorter import named_spikes, program_logic
+from xbar_sort.sorting.rules.pursuit.tables import BORDER
+from xbar_sort.spikes.trains import Spikes, repeats
+from xbar_sort.threads import reproducible_threads
+
+SPIKE_DTYPE = np.dtype([("sample_index", np.int64), ("unit_index", np.int64), ("amplitude", np.float32)])
+
+_MOST_FRAMES = 8192
+
+
+class StreamingSorter:
+    """A sorter for closed loops: push blocks of any size, and get the spikes that they settle.
+
+    It runs on the CPU. Pushing the first segment of ``recording`` gives the spikes that ``sort`` gives with the
+    same arguments, but for a rare marginal one where rounding tips an ADC code.
+
+    Parameters
+    ----------
+    recording
+        The data to calibrate on. Pushed blocks have its channels, in its order and stored units.
+    templates, **options
+        As for ``sort``.
+
+    Attributes
+    ----------
+    unit_ids
+        The units that a spike's ``unit_index`` points into.
+    delay_samples
+        A spike at sample ``t`` is returned at the latest by the push that holds sample ``t + delay_samples``.
+    """
+
+    def __init__(self, recording: BaseRecording, templates: TemplatesLike = None, **options: Any) -> None:
+        request = Request.checked(recording, templates, **{"device": "cpu", **options})
+        if request.device.type != "cpu":
+            raise InputError("the streaming sorter runs on the CPU, as its blocks are small; leave device out")
+        if request.settings.track_drift_s is not None:
+            raise InputError("the streaming sorter does not track drift; leave track_drift_s out")
+        with reproducible_threads():
+            prepared = request.prepare()
+            matcher = prepared.matcher(request.settings.seed, request.device)
+        for note in prepared.notes:
+            warnings.warn(note, XbarWarning, stacklevel=2)
+        if matcher is None:
+            raise InputError("there is no unit to look for; give templates, or more calibration data")
+        self._matcher: Matcher = matcher
+        self._program, self._front_end = prepared.program, prepared.front_end
+        self._order = recording.ids_to_indices(prepared.recording.channel_ids)
+        self._num_channels = recording.get_num_channels()
+        self.unit_ids = self._program.unit_ids
+        logic, early = program_logic(self._program, 0), max(0, -int(self._program._shifts.min()))
+        self.delay_samples = logic.blanker_lead + logic.window_after + logic.decision_delay + early
+        self._restart()
+        # The first call of a compiled kernel loads it, which a closed loop should not wait for.
+        self.push(np.zeros((1, self._num_channels), np.float32))
+        self.finish()
+
+    def _restart(self) -> None:
+        matcher = self._matcher
+        num_filters, num_channels, _ = matcher.scorer.bank.program.shape
+        self._state: np.ndarray | None = None
+        self._watch = matcher.watch()
+        self._samples = np.zeros((matcher.context[0], num_channels), np.float32)
+        self._scores = np.full((num_filters, matcher.decision.margin), -np.inf, np.float32)
+        self._pushed = self._scored = self._settled = 0
+        self._recent, self._ahead = Spikes.join([]), Spikes.join([])
+
+    def push(self, traces: np.ndarray) -> np.ndarray:
+        """Take the next samples (samples, channels), and return the spikes that are now settled.
+
+        The result has the fields ``sample_index``, counted from the first push, ``unit_index`` and
+        ``amplitude``. A block that is refused leaves the stream as it was.
+        """
+        traces = np.asarray(traces)
+        if traces.ndim != 2 or traces.shape[1] != self._num_channels or traces.dtype.kind not in "iuf":
+            raise InputError(
+                f"a block must be numbers of shape (samples, {self._num_channels}), not {traces.dtype} {traces.shape}"
+            )
+        if not np.isfinite(traces).all():
+            frame, channel = np.argwhere(~np.isfinite(traces))[0]
+            raise InputError(f"the block is not finite at its sample {frame}, channel {channel}; blank that part")
+        found = []
+        for start in range(0, len(traces), _MOST_FRAMES):
+            block, self._state = self._front_end.apply(traces[start : start + _MOST_FRAMES, self._order], self._state)
+            self._pushed += len(block)
+            self._score(block)
+            found.append(self._decide())
+        return self._release(found)
+
+    def finish(self) -> np.ndarray:
+        """End the stream, and return its last spikes. The next push starts a new one, at sample 0."""
+        decision = self._matcher.decision
+        self._score(np.zeros((self._matcher.context[1], len(self._order)), np.float32))
+        missing = decision.margin + -(self._scored - self._settled) % decision.step
+        self._scores = np.pad(self._scores, ((0, 0), (0, missing)), constant_values=-np.inf)
+        spikes = self._release([self._decide()])
+        self._restart()
+        return spikes
+
+    def _score(self, block: np.ndarray) -> None:
+        matcher, samples = self._matcher, np.concatenate([self._samples, block])
+        count = max(0, len(samples) - sum(matcher.context))
+        self._samples = samples[count:]
+        if not count:
+            return
+        flags = self._watch.flags(samples, self._scored - matcher.context[0]) if self._watch else None
+        samples, _ = matcher.admit(samples)
+        scores = matcher.scorer.run(
+            matcher.scorer.drive(matcher.under_filters(samples)), self._scored, RECORDING_STREAM
+        )[0].numpy()
+        awake, _ = matcher.gate(samples, flags)
+        if awake is not None:
+            scores[~awake] = -np.inf
+        self._scores, self._scored = np.concatenate([self._scores, scores], axis=1), self._scored + count
+
+    def _decide(self) -> Spikes | None:
+        decision = self._matcher.decision
+        count = (self._scores.shape[1] - 2 * decision.margin) // decision.step * decision.step
+        if count <= 0:
+            return None
+        window = torch.from_numpy(self._scores[:, : count + 2 * decision.margin])
+        found = decision.decide(window, None).spikes.moved(self._settled)
+        self._scores, self._settled = self._scores[:, count:], self._settled + count
+        if not len(found):
+            return None
+        both = Spikes.join([self._recent, found])
+        self._recent = both[both.frames >= self._settled - BORDER - decision.refractory]
+        return named_spikes(self._program, found[~repeats(both, decision.refractory)[-len(found) :]])
+
+    def _release(self, found: list[Spikes | None]) -> np.ndarray:
+        """A spike whose time lies well after its peak is held until the stream reaches that time."""
+        parts = [spikes for spikes in found if spikes is not None]
+        if not parts and not len(self._ahead):
+            return np.empty(0, SPIKE_DTYPE)
+        spikes = Spikes.join([self._ahead, *parts])
+        self._ahead = spikes[spikes.frames >= self._pushed]
+        spikes = spikes[(spikes.frames >= 0) & (spikes.frames < self._pushed)]
+        result = np.empty(len(spikes), SPIKE_DTYPE)
+        result["sample_index"], result["unit_index"], result["amplitude"] = (
+            spikes.frames,
+            spikes.units,
+            spikes.amplitudes,
+        )
+        return result[np.lexsort((spikes.units, spikes.frames))]

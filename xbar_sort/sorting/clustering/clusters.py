@@ -1,0 +1,153 @@
+"""Clusters of events in whitened traces: centring, splitting and merging them, each on a few channels of its own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from xbar_sort.sorting.clustering.alignment import TimeBasis, correlations, peak_places
+from xbar_sort.sorting.clustering.firing import follows_in_bursts, is_echo
+from xbar_sort.sorting.clustering.snippets import Events, Residual
+from xbar_sort.sorting.clustering.splitting import are_apart, split_points
+from xbar_sort.sorting.preprocessing.calibration import CalibrationData
+
+MIN_EVENTS = 10
+_WINDOW_MS = (0.8, 2.0)
+_ALIGN_MS = 0.2
+_MERGE_LAG_MS = 0.6
+_SMOOTHING_MS = 0.1
+# A cluster is described on so many channels, which are chosen among so many around it.
+_CHANNELS, _SURVEYED_CHANNELS = 24, 64
+_DEPTH = 4
+_TESTED_EVENTS = 300
+# A unit's amplitude may vary by this share without that counting toward a split.
+_AMPLITUDE_SPREAD = 0.08
+# Cosines between two means: to be tested for a merge, and to be one unit whose spikes shrink in bursts.
+_MIN_LIKENESS, _BURST_LIKENESS = 0.7, 0.9
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """Aligned events, and their mean ``features`` on ``channels``, of which the strongest is first.
+
+    ``energy`` is the mean's squared size in deviations of the noise, less what the noise adds to a mean of so few.
+    """
+
+    events: Events
+    channels: np.ndarray
+    features: np.ndarray
+    energy: float
+
+
+@dataclass(frozen=True)
+class Clusterer:
+    white: Residual
+    calibration: CalibrationData
+    basis: TimeBasis
+
+    @classmethod
+    def of(cls, white: Residual, calibration: CalibrationData, groups: list[tuple[Events, int]]) -> "Clusterer":
+        """``groups`` are events that peak on one channel. Their shapes there and nearby give the basis."""
+        window = calibration.window(*_WINDOW_MS)
+        examples = [white.snippets(events.at_most(30), window, np.array([channel]))[:, 0] for events, channel in groups]
+        return cls(
+            white, calibration, TimeBasis.learn(np.concatenate(examples), window, calibration.samples(_ALIGN_MS) + 1)
+        )
+
+    def whole(self, events: Events, channel: int) -> Cluster:
+        """Events near ``channel`` as one cluster."""
+        return self._aligned(*self._centred(events, channel))[0]
+
+    def split(self, events: Events, channel: int, depth: int = _DEPTH) -> list[Cluster]:
+        """The clusters among events near ``channel``. Each part is aligned anew, and looked at along its own axes."""
+        cluster, features = self._aligned(*self._centred(events, channel))
+        if depth == 0 or len(events) < 2 * MIN_EVENTS:
+            return [cluster]
+        labels = split_points(_forgiving_amplitude(features))
+        if (labels == labels[0]).all():
+            return [cluster]
+        parts = [cluster.events[labels == label] for label in np.flatnonzero(np.bincount(labels) >= MIN_EVENTS)]
+        return [found for part in parts for found in self.split(part, cluster.channels[0], depth - 1)]
+
+    def merge(self, clusters: list[Cluster]) -> list[Cluster]:
+        """Join each cluster to the most similar larger one from which no valley parts it, the most similar first."""
+        clusters = sorted(clusters, key=lambda cluster: -len(cluster.events))
+        profiles = np.zeros((len(clusters), self.white.traces.shape[1]), np.float32)
+        for profile, cluster in zip(profiles, clusters, strict=True):
+            profile[cluster.channels] = np.linalg.norm(cluster.features, axis=1) / np.linalg.norm(cluster.features)
+        pairs = np.argwhere(np.triu(profiles @ profiles.T > _MIN_LIKENESS, 1)).tolist()
+        likenesses = [self._likeness(clusters[large], clusters[small]) for large, small in pairs]
+        kept = dict(enumerate(clusters))
+        for (likeness, _), (large, small) in sorted(zip(likenesses, pairs, strict=True), reverse=True):
+            if likeness > _MIN_LIKENESS and large in kept and small in kept:
+                joined = self._joined(kept[large], kept[small])
+                if joined is not None:
+                    kept[large] = joined
+                    del kept[small]
+        return list(kept.values())
+
+    def without_echoes(self, clusters: list[Cluster]) -> list[Cluster]:
+        """The clusters that are no echo of a stronger one on shared channels, the strongest first."""
+        kept: list[Cluster] = []
+        covers = np.zeros((len(clusters), self.white.traces.shape[1]), bool)
+        for cluster in sorted(clusters, key=lambda cluster: -cluster.energy):
+            near = (kept[index] for index in np.flatnonzero(covers[:, cluster.channels].any(axis=1)))
+            if not any(is_echo(cluster.events.frames, other.events.frames, self.calibration.rate) for other in near):
+                covers[len(kept), cluster.channels] = True
+                kept.append(cluster)
+        return kept
+
+    def _centred(self, events: Events, channel: int) -> tuple[Events, np.ndarray]:
+        """The events, moved to where their mean has most power, and the channels around that place."""
+        distances, live = self.calibration.distances, np.flatnonzero(self.calibration.noise_levels > 0)
+        near = live[distances[channel, live] <= np.sort(distances[channel, live])[:_SURVEYED_CHANNELS][-1]]
+        power = np.square(self.white.mean(events.at_most(_TESTED_EVENTS), self.white.window, near))
+        power = gaussian_filter1d(power, self.calibration.rate * _SMOOTHING_MS / 1000, axis=0)
+        sizes = power.max(axis=0)
+        channels = near[np.lexsort((-sizes, distances[near[sizes.argmax()], near]))[:_CHANNELS]]
+        return events.moved(
+            int(power[:, np.isin(near, channels)].sum(axis=1).argmax()) - self.white.window.before
+        ), channels
+
+    def _aligned(self, events: Events, channels: np.ndarray) -> tuple[Cluster, np.ndarray]:
+        """The events aligned to their mean, and the features (events, dimensions) of each."""
+        basis, sample = self.basis, events.at_most(_TESTED_EVENTS)
+        target = basis.features(self.white.snippets(sample, basis.cut, channels), sample.times - sample.frames)
+        offsets, features = np.empty(len(events)), np.empty((len(events), *target.shape[1:]), np.float32)
+        for first in range(0, len(events), _TESTED_EVENTS):
+            some = slice(first, first + _TESTED_EVENTS)
+            snippets = self.white.snippets(events[some], basis.cut, channels)
+            offsets[some] = basis.offsets(snippets, target.mean(axis=0))
+            features[some] = basis.features(snippets, offsets[some])
+        mean = features.mean(axis=0)
+        energy = float(np.square(mean).sum() - features.var(axis=0).sum() / max(len(events) - 1, 1))
+        cluster = Cluster(Events(events.frames + offsets, events.spikes), channels, mean, energy)
+        return cluster, features.reshape(len(events), -1)
+
+    def _likeness(self, one: Cluster, other: Cluster) -> tuple[float, float]:
+        """The cosine between two means where it is highest, and the lag that takes the other's events there."""
+        reach, shapes = self.calibration.samples(_MERGE_LAG_MS), self.basis.phased[0].T
+        rows, other_rows = np.nonzero(one.channels[:, None] == other.channels)
+        padded = np.zeros((1, len(rows), shapes.shape[1] + 2 * reach), np.float32)
+        padded[0, :, reach:-reach] = other.features[other_rows] @ shapes
+        scores = correlations(padded, one.features[rows] @ shapes)
+        norms = np.linalg.norm(one.features) * np.linalg.norm(other.features)
+        return float(scores.max() / norms), float(peak_places(scores)[0] - reach)
+
+    def _joined(self, large: Cluster, small: Cluster) -> Cluster | None:
+        likeness, lag = self._likeness(large, small)
+        moved = small.events.moved(lag)
+        weaker, stronger = (cluster.events.frames for cluster in sorted((large, small), key=lambda one: one.energy))
+        if likeness < _BURST_LIKENESS or not follows_in_bursts(weaker, stronger, self.calibration.rate):
+            first, second = large.events.at_most(_TESTED_EVENTS), moved.at_most(_TESTED_EVENTS)
+            features = _forgiving_amplitude(self._aligned(first + second, large.channels)[1])
+            if are_apart(features[: len(first)], features[len(first) :]):
+                return None
+        return Cluster(large.events + moved, large.channels, large.features, large.energy)
+
+
+def _forgiving_amplitude(features: np.ndarray) -> np.ndarray:
+    """Features shrunk along their mean, so that the usual spread of amplitudes is no larger than the noise."""
+    mean = features.mean(axis=0)
+    energy = max(float(mean @ mean), 1e-30)
+    return features - np.outer(features @ mean, mean) * ((1 - (1 + _AMPLITUDE_SPREAD**2 * energy) ** -0.5) / energy)

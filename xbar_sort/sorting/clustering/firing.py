@@ -1,0 +1,39 @@
+"""What times and amplitudes say about clusters: echoes of a larger unit, bursts, and unresolved activity."""
+
+import numpy as np
+
+from xbar_sort.chip.mapping import samples_in
+
+_ECHO_MS, _ECHO_SLACK_MS = 5.0, 0.5
+_ECHO_SHARE = 0.5
+_BURST_MS = 40.0
+_BURST_RATIO, _BURST_SIGNIFICANCE = 1.5, 3.5
+_CROWDED_FLOOR = 0.75
+
+
+def is_echo(frames: np.ndarray, train: np.ndarray, rate: float) -> bool:
+    """Whether most ``frames`` keep one short lag to the spikes of ``train``, as their tails and leftovers do."""
+    train = np.sort(train)
+    after = np.searchsorted(train, frames)
+    lags = np.concatenate(
+        [(frames - train[after - 1])[after > 0], (frames - train[after % len(train)])[after < len(train)]]
+    )
+    lags = np.sort(lags[np.abs(lags) <= samples_in(_ECHO_MS, rate)])
+    alike = np.searchsorted(lags, lags + samples_in(_ECHO_SLACK_MS, rate), "right") - np.arange(len(lags))
+    return bool(alike.max(initial=0) >= _ECHO_SHARE * len(frames))
+
+
+def follows_in_bursts(frames: np.ndarray, train: np.ndarray, rate: float) -> bool:
+    """Whether ``frames`` come far more often just after the spikes of ``train`` than just before them."""
+    reach, train = samples_in(_BURST_MS, rate), np.sort(train)
+    early, now, late = (np.searchsorted(train, frames + shift) for shift in (-reach, 0, reach))
+    following, leading = np.count_nonzero(now > early), np.count_nonzero(late > now)
+    significant = following - leading > _BURST_SIGNIFICANCE * np.sqrt(following + leading)
+    return bool(significant and following > _BURST_RATIO * leading)
+
+
+def crowds_threshold(amplitudes: np.ndarray) -> bool:
+    """Whether the lowest amplitudes are about the commonest, so that a threshold has cut off much of the cluster."""
+    amplitudes = np.sort(amplitudes)
+    counts = np.searchsorted(amplitudes, amplitudes + amplitudes.std() / 2, "right") - np.arange(len(amplitudes))
+    return bool(counts[0] >= _CROWDED_FLOOR * counts.max())

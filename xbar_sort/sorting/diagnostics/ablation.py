@@ -1,0 +1,182 @@
+"""Which of a chip's departures from the ideal costs accuracy, each measured on its own on an excerpt.
+
+The ideal chip is first given the stored weights, and then the input converter too. That is the exact chip: it has
+the real one's numbers and cells that hold them without fault. Each other effect is added to it alone.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from spikeinterface.core import BaseSorting
+
+from xbar_sort.chip import Chip
+from xbar_sort.chip.cards import load_chip
+from xbar_sort.io.sortings.spike_vectors import build_sorting
+from xbar_sort.sorting.diagnostics.excerpt import Excerpt, channels_of, neighbourhood, part_of
+from xbar_sort.sorting.filters.bank import FilterBank
+from xbar_sort.sorting.matching.matcher import Matcher
+from xbar_sort.sorting.matching.programming import calibrate
+from xbar_sort.sorting.pipeline.compiled_sorter import named_spikes
+from xbar_sort.sorting.pipeline.setup import Prepared
+from xbar_sort.spikes.scoring import score_units
+from xbar_sort.spikes.subtraction import without_spikes
+from xbar_sort.spikes.trains import Spikes
+from xbar_sort.spikes.waveforms import noise_levels
+from xbar_sort.spikes.windows import Window
+
+IDEAL, WEIGHTS, INPUTS, TOGETHER = "Ideal chip", "Stored weights", "Input bits", "All together"
+# A chip with more filters is examined on so many neighbours.
+MAX_FILTERS = 40
+_SCORED_FRAMES = 16_000
+# Spikes this near an end of the excerpt are cut off, and are not counted.
+_EDGE_MS = 10.0
+
+_SPREADS = ("device_spread", "cycle_spread", "lrs_spread", "hrs_spread", "write_noise_siemens")
+_EXACT_INPUTS = {"inputs.bits": None, "inputs.encoding": "amplitude"}
+# The settings that switch each effect off.
+_SWITCHES: dict[str, dict[str, Any]] = {
+    "Programming error": {f"cell.{key}": 0.0 for key in _SPREADS} | {"cell.write_error": None},
+    "Write disturbance": {"core.write_scheme": "selected"},
+    "Stuck cells": {"cell.stuck_on": 0.0, "cell.stuck_off": 0.0},
+    "Cell drift": {"cell.drift": None},
+    "Read noise": {"cell.read_noise": 0.0, "cell.read_noise_siemens": 0.0},
+    "Wires": {
+        "core.row_wire_ohm": 0.0,
+        "core.column_wire_ohm": 0.0,
+        "core.compensate_wires": False,
+        "core.idle_lines": "isolated",
+    },
+    "ADC": {"adc.bits": None},
+    "Gate": {"gate.threshold": None},
+}
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One variant's spikes, as the result would hold them, and the variant that it is to be compared with.
+
+    ``score_error`` is the deviation of its scores from that baseline's, in deviations of their noise, after
+    each filter's gain is fitted: the median over the units.
+    """
+
+    name: str
+    baseline: str
+    spikes: Spikes
+    score_error: float
+
+
+@dataclass(frozen=True, eq=False)
+class Ablation:
+    """Trials of the ``units`` (indices) from frame ``start`` to ``stop`` of a segment. The ideal chip's is first."""
+
+    trials: tuple[Variant, ...]
+    units: np.ndarray
+    is_whole_chip: bool
+    segment: int
+    start: int
+    stop: int
+    rate: float
+
+    def table(self, truth: Spikes | None = None) -> pd.DataFrame:
+        """A row for each trial, scored against the segment's true spikes, or else against the ideal chip's.
+
+        ``f1`` is in percent over all ``spikes`` of the reference, as a mean over units would be unsteady on so
+        few. ``errors`` are the missed and the extra spikes. ``f1_lost`` and ``errors_added`` count from the baseline.
+        """
+        reference = self._sorting(self.trials[0].spikes if truth is None else truth)
+        rows = {}
+        for trial in self.trials:
+            scores = score_units(reference, self._sorting(trial.spikes))
+            hits, extra, missed = scores[["true_positives", "false_positives", "false_negatives"]].sum()
+            rows[trial.name] = {
+                "baseline": trial.baseline,
+                "spikes": hits + missed,
+                "errors": extra + missed,
+                "f1": 200 * hits / (2 * hits + extra + missed) if hits + missed else np.nan,
+                "score_error": trial.score_error,
+            }
+        table = pd.DataFrame.from_dict(rows, orient="index")
+        before = table.loc[table["baseline"]].set_axis(table.index)
+        return table.assign(f1_lost=before["f1"] - table["f1"], errors_added=table["errors"] - before["errors"])
+
+    def _sorting(self, spikes: Spikes) -> BaseSorting:
+        kept = spikes[(spikes.frames >= self.start) & (spikes.frames < self.stop) & np.isin(spikes.units, self.units)]
+        columns = np.zeros_like(kept.frames), kept.frames, np.searchsorted(self.units, kept.units)
+        return build_sorting(*columns, unit_ids=self.units, sampling_frequency=self.rate, num_segments=1)
+
+
+def run_ablation(prepared: Prepared, matcher: Matcher, excerpt: Excerpt, seed: int) -> Ablation:
+    """Program and calibrate a variant of the chip for each effect that it has, and sort the excerpt on each."""
+    program, bank, traces = prepared.program, matcher.scorer.bank, excerpt.traces
+    filters = np.sort(neighbourhood(bank.waveforms, len(program._reported))[:MAX_FILTERS])
+    is_whole_chip = len(filters) == len(bank.waveforms)
+    if not is_whole_chip:
+        found = matcher.match(traces)
+        others = found[~np.isin(found.units, filters)]
+        traces = without_spikes(traces, others, bank.waveforms, Window.of_waveforms(program.chip, bank.rate))
+    ideal = _ideal_bank(prepared, replace(bank, waveforms=bank.waveforms[filters]), matcher.scorer.device)
+    everyone = np.arange(len(filters))
+    channels = np.union1d(channels_of(bank, filters), channels_of(ideal, everyone))
+    part, ideal = part_of(bank, filters, channels), part_of(ideal, everyone, channels)
+    traces, noise_sample = (np.ascontiguousarray(samples[:, channels]) for samples in (traces, prepared.noise_sample))
+    distances = prepared.calibration.distances[np.ix_(channels, channels)]
+    calibration = replace(prepared.calibration, traces=traces, num_continuous=len(traces), distances=distances)
+    named = filters < len(program._reported)
+
+    trials, scores = [], {}
+    for name, baseline, variant in ((IDEAL, IDEAL, ideal), *_variants(part)):
+        chip = calibrate(variant.to(matcher.scorer.device), calibration, noise_sample, seed)
+        found = chip.match(traces)
+        spikes = named_spikes(program, Spikes.of(found.frames + excerpt.start, filters[found.units]))
+        scores[name] = chip.scorer.scores([traces[:_SCORED_FRAMES]])[named]
+        trials.append(Variant(name, baseline, spikes, _score_error(scores[name], scores[baseline])))
+    edge = calibration.samples(_EDGE_MS)
+    start, stop = excerpt.start + edge, excerpt.start + len(traces) - edge
+    units = program._reported[filters[named]]
+    return Ablation(tuple(trials), units, is_whole_chip, excerpt.segment, start, stop, bank.rate)
+
+
+def _ideal_bank(prepared: Prepared, bank: FilterBank, device: torch.device) -> FilterBank:
+    """It blanks as the chip does, lest a missing blanker be laid to the weights."""
+    ideal = replace(prepared, program=replace(prepared.program, _bank=bank)).on_ideal_chip(device).program._bank
+    assert ideal is not None
+    return _on(ideal, ideal.program.chip.model_copy(update={"blanking": bank.program.chip.blanking}))
+
+
+def _on(bank: FilterBank, chip: Chip) -> FilterBank:
+    """The same levels in the same places, on another chip."""
+    return replace(bank, program=replace(bank.program, chip=chip))
+
+
+def without_effects(chip: Chip, but: str | None = None) -> Chip:
+    """The exact chip, or that with the one effect that ``but`` names."""
+    switches = (keys for name, keys in _SWITCHES.items() if name != but)
+    return load_chip(chip, {key: value for keys in switches for key, value in keys.items()})
+
+
+def _variants(bank: FilterBank) -> Iterator[tuple[str, str, FilterBank]]:
+    """Each variant's name, its baseline's, and its bank."""
+    chip = bank.program.chip
+    exact, base = without_effects(chip), WEIGHTS
+    yield WEIGHTS, IDEAL, _on(bank, load_chip(exact, _EXACT_INPUTS))
+    if chip.inputs.bits is not None:
+        yield INPUTS, WEIGHTS, _on(bank, exact)
+        base = INPUTS
+    for name in _SWITCHES:
+        alone = without_effects(chip, but=name)
+        if alone != exact:
+            yield name, base, _on(bank, alone)
+    yield TOGETHER, IDEAL, bank
+
+
+def _score_error(scores: np.ndarray, baseline: np.ndarray) -> float:
+    scores, baseline = scores.astype(np.float64), baseline.astype(np.float64)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gains = (scores * baseline).sum(axis=1) / np.square(baseline).sum(axis=1)
+        errors = (scores / gains[:, None] - baseline).std(axis=1) / noise_levels(baseline.T)
+    errors = errors[np.isfinite(errors)]
+    return float(np.median(errors)) if len(errors) else np.nan

@@ -1,0 +1,22 @@
+"""How much of a recording a GPU is given at once."""
+
+import torch
+
+from xbar_sort.compiler.program import Program
+from xbar_sort.threads import CHUNKS_AT_ONCE
+
+# They share this much of the memory. The rest is for the kernels, the libraries' scratch space and other users.
+_MEMORY_SHARE = 0.5
+_MAX_FRAMES = 1 << 20
+
+
+def frames_that_fit(program: Program, device: torch.device) -> int:
+    """The longest span, given the floats that a frame takes in the inputs' spectra, in one block, and in the rule.
+
+    It follows the device's whole memory and not what is free, so that a run repeats.
+    """
+    (num_filters, num_channels, _), chip = program.shape, program.chip
+    num_converters = chip.weights.converters_for(max(len(block.filters) for block in program.blocks))
+    floats = (8 + 4 * chip.inputs.num_reads) * num_channels + 10 * num_converters + 28 * num_filters
+    memory = _MEMORY_SHARE * torch.cuda.get_device_properties(device).total_memory / CHUNKS_AT_ONCE
+    return min(int(memory / (4 * floats)), _MAX_FRAMES)

@@ -1,0 +1,96 @@
+"""Filters that whiten the noise in space and time as they match."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft, signal
+
+from xbar_sort.sorting.filters.toeplitz import solve_filters
+from xbar_sort.threads import ordered_map
+
+SHRINKAGE = 0.05
+_MAX_VALUES = 1 << 25
+_MAX_FRAMES = 2048
+_FRAMES_AT_ONCE = 16
+# A frame with this many times the usual power is an artefact, not noise.
+_LOUD = 5.0
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """Stationary noise by its cross-spectrum (frequencies, channels, channels); white noise gives its variance."""
+
+    spectrum: np.ndarray
+
+    @classmethod
+    def measure(cls, residual: np.ndarray, num_taps: int) -> "NoiseModel":
+        """Welch's estimate from traces (samples, channels), fine enough for filters of ``num_taps``."""
+        size = _frame_size(num_taps)
+        if len(residual) < size:
+            residual = np.pad(residual, ((0, size - len(residual)), (0, 0)))
+        frames = np.lib.stride_tricks.sliding_window_view(residual, size, axis=0).transpose(0, 2, 1)
+        most = min(_MAX_FRAMES, _MAX_VALUES // frames[0].size)
+        frames = frames[:: max(size // 2, len(frames) // most)]
+        power = np.einsum("nsc,nsc->n", frames, frames)
+        usual = np.flatnonzero((power > 0) & (power <= _LOUD * np.median(power[power > 0]))) if power.any() else [0]
+        taper = signal.get_window("hann", size)
+        taper = (taper / np.sqrt(len(usual) * np.square(taper).sum())).astype(np.float32)[:, None]
+        num_channels = residual.shape[1]
+        # Each frequency's result takes the place of its frames.
+        room = np.empty((size // 2 + 1, 2 * max(len(usual), num_channels), num_channels), np.float32)
+        parts = room[:, : 2 * len(usual)].reshape(len(room), 2, -1, num_channels)
+        spectrum = room[:, : 2 * num_channels].reshape(len(room), num_channels, -1).view(np.complex64)
+
+        def transform(first: int) -> None:
+            some = slice(first, first + _FRAMES_AT_ONCE)
+            spectra = fft.rfft(frames[usual[some]] * taper, axis=1).transpose(1, 0, 2)
+            parts[:, 0, some], parts[:, 1, some] = spectra.real, spectra.imag
+
+        def multiply(frequency: int) -> None:
+            """In real products, whose symmetries halve the work."""
+            both, crossed = parts[frequency].reshape(-1, num_channels), parts[frequency, 1].T @ parts[frequency, 0]
+            spectrum[frequency].real, spectrum[frequency].imag = both.T @ both, crossed - crossed.T
+
+        list(ordered_map(transform, range(0, len(usual), _FRAMES_AT_ONCE)))
+        list(ordered_map(multiply, range(len(parts))))
+        return cls(np.ascontiguousarray(spectrum))
+
+    @classmethod
+    def white(cls, variance: float, num_channels: int, num_taps: int) -> "NoiseModel":
+        one = variance * np.eye(num_channels, dtype=np.complex64)
+        return cls(np.broadcast_to(one, (_frame_size(num_taps) // 2 + 1, *one.shape)))
+
+    @cached_property
+    def spatial(self) -> np.ndarray:
+        """The covariance (channels, channels) of samples taken at the same time."""
+        ends = (self.spectrum[0] + self.spectrum[-1]).real / 2
+        return (self.spectrum.sum(axis=0).real - ends) / (len(self.spectrum) - 1)
+
+    @property
+    def variances(self) -> np.ndarray:
+        return self.spatial.diagonal()
+
+    def filters(self, waveforms: np.ndarray, supports: np.ndarray) -> np.ndarray:
+        """Solve (C + sI) w = t for each waveform t (units, taps, channels), on the weights that ``supports`` marks.
+
+        C is the space-time covariance and s is ``SHRINKAGE`` times the median variance, which keeps the
+        filters from leaning on bands that hold no noise, where device errors would swamp them.
+        """
+        variances = self.variances
+        ridge = SHRINKAGE * float(np.median(variances[variances > 0])) if variances.any() else 1.0
+        patterns, groups = np.unique(supports.any(axis=1), axis=0, return_inverse=True)
+
+        def solve(group: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            units, channels = np.flatnonzero(groups == group), np.flatnonzero(patterns[group])
+            targets, masks = (np.array([part[unit][:, channels] for unit in units]) for part in (waveforms, supports))
+            return units, channels, solve_filters(self.spectrum, channels, ridge, targets, masks)
+
+        filters = np.zeros(waveforms.shape, waveforms.dtype)
+        for units, channels, solved in ordered_map(solve, np.flatnonzero(patterns.any(axis=1)).tolist()):
+            filters[units[:, None], :, channels] = solved.transpose(0, 2, 1)
+        return filters
+
+
+def _frame_size(num_taps: int) -> int:
+    return 1 << (2 * num_taps).bit_length()

@@ -1,0 +1,87 @@
+"""A chip that is programmed with a sorter's filters, and turns traces into scores."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xbar_sort.crossbar.converters import drive_rows
+from xbar_sort.emulator.cpu.fused import Driven, FusedEmulator
+from xbar_sort.emulator.fast import Clipping, Emulator, program_cores
+from xbar_sort.emulator.noise import KeyedNoise
+from xbar_sort.emulator.ranges import calibrate_ranges
+from xbar_sort.simd.transforms import plan_for
+from xbar_sort.simd.vectors import MOST_LANES
+from xbar_sort.sorting.filters.bank import FilterBank
+from xbar_sort.sorting.filters.gpu_memory import frames_that_fit
+from xbar_sort.spikes.chunks import Chunk, cut_chunks
+from xbar_sort.threads import ordered_map
+
+# The stream of read noise for calibration.
+CALIBRATION_STREAM = 0
+# On the CPU a span is about this long, so that a block's working set stays in the cache.
+_CPU_FRAMES = 8192
+
+
+class Scorer:
+    """Runs a bank on the chip that ``seed`` names, with its converters' ranges set on ``examples``.
+
+    On the CPU it uses the fused kernels. Elsewhere, or without ``fused``, it uses torch alone.
+    """
+
+    def __init__(
+        self, bank: FilterBank, seed: int, examples: np.ndarray, write_index: int = 0, fused: bool = True
+    ) -> None:
+        self.bank, self.device = bank, bank.program.levels[0].device
+        self.arrays = program_cores(bank.program, seed, write_index=write_index)
+        self.emulator = Emulator(bank.program, self.arrays)
+        self._noise = KeyedNoise(seed, self.device)
+        self._fused = FusedEmulator(self.emulator) if fused and self.device.type == "cpu" else None
+        # Spans must not depend on the processor, and hold whole groups of frames on any.
+        group = 2 * MOST_LANES * plan_for(bank.window.length).hop
+        self.frames_at_once = self.cpu_frames = group * max(1, round(_CPU_FRAMES / group))
+        if self.device.type != "cpu":
+            self.frames_at_once = max(self.cpu_frames, frames_that_fit(bank.program, self.device))
+        self.input_peak = float(max(examples.max(), -examples.min()))
+        peak = torch.tensor(self.input_peak, dtype=torch.float32).to(self.device)
+        batches = (self._tensor(chunk.samples) for chunk in self._spans([examples]))
+        self.ranges = calibrate_ranges(self.emulator, peak, batches, self._fused.peaks if self._fused else None)
+        if self._fused:
+            self._fused.set_ranges(self.ranges, self._noise)
+
+    def _tensor(self, samples: np.ndarray) -> Tensor:
+        """Samples (samples, channels) as the emulator takes them."""
+        return torch.from_numpy(samples).to(self.device).t().contiguous().view(1, 1, samples.shape[1], -1)
+
+    def _spans(self, chunks: Iterable[np.ndarray]) -> Iterator[Chunk]:
+        return cut_chunks(chunks, self.frames_at_once, self.bank.window.before, self.bank.window.after)
+
+    def drive(self, samples: np.ndarray) -> Driven | Tensor:
+        """Samples (samples, channels), made ready for ``run`` on any instance of this chip."""
+        return self._fused.drive(samples) if self._fused else self._tensor(samples)
+
+    def rows(self, driven: Driven | Tensor) -> Tensor:
+        """The row signals (channels, samples) behind the DAC."""
+        if isinstance(driven, Driven):
+            return driven.drive
+        return drive_rows(driven.flatten(0, 2), self.ranges.inputs, self.bank.program.chip.inputs)[0]
+
+    def run(self, driven: Driven | Tensor, first_frame: int, stream: int) -> tuple[Tensor, Clipping]:
+        """Scores (filters, frames) from ``first_frame`` on, for samples that hold their windows."""
+        if isinstance(driven, Driven):
+            assert self._fused
+            return self._fused.run(driven, first_frame, stream)
+        scores, clipping = self.emulator.run(driven, self.ranges, self._noise.at(first_frame, stream))
+        return scores.flatten(0, 2), clipping
+
+    def stream(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """The scores (filters, frames) of calibration traces, span by span."""
+
+        def run(chunk: Chunk) -> np.ndarray:
+            return self.run(self.drive(chunk.samples), chunk.first, CALIBRATION_STREAM)[0].cpu().numpy()
+
+        return ordered_map(run, self._spans(chunks))
+
+    def scores(self, chunks: Iterable[np.ndarray]) -> np.ndarray:
+        return np.concatenate(list(self.stream(chunks)), axis=1)

@@ -1,0 +1,146 @@
+"""Counting what the chip does in a run, for its cost."""
+
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from xbar_sort.chip.mapping import samples_in
+from xbar_sort.cost.activity import Activity
+from xbar_sort.crossbar.converters import split_reads
+from xbar_sort.crossbar.periphery import Inputs
+from xbar_sort.sorting.matching.matcher import Matcher, PreprocessedChunk
+from xbar_sort.sorting.preprocessing.blanking import extremes
+from xbar_sort.sorting.preprocessing.cleaning import FLAT_SHARE, PIECE_MS
+
+# About so many of each block's inputs are kept, from spans all over the run.
+_KEPT_DRIVES = 64
+_CACHED_CHANNELS = 8
+
+
+@dataclass(frozen=True)
+class ReadCounts:
+    """The reads of some frames, which are the same on every instance of a chip.
+
+    ``rows`` has the duty and the pulses of all blocks' rows, one block after another. ``blanked`` and
+    ``flat`` count frames on each channel.
+    """
+
+    filter_frames: np.ndarray
+    block_frames: np.ndarray
+    rows: np.ndarray
+    drives: list[list[np.ndarray]]
+    crossings: int
+    num_frames: int
+    blanked: np.ndarray
+    flat: np.ndarray
+
+    def __add__(self, other: "ReadCounts") -> "ReadCounts":
+        sums = (getattr(self, name) + value for name, value in vars(other).items())
+        return ReadCounts(*sums)
+
+
+class ActivityCounter:
+    """Counts the reads of a stretch of about ``num_frames`` from ``first_frame`` of the run, one scene at a time."""
+
+    def __init__(self, matcher: Matcher, num_frames: int, first_frame: int) -> None:
+        self._matcher, self._num_frames, self._first_frame = matcher, num_frames, first_frame
+        self._blocks = matcher.scorer.bank.program.blocks
+        self._channels = np.concatenate([block.channels for block in self._blocks])
+
+    def count(self, prepared_chunk: PreprocessedChunk, start: int) -> ReadCounts:
+        """The reads of a scene whose segment begins at frame ``start`` of the run."""
+        scorer, chunk, margin = self._matcher.scorer, prepared_chunk.chunk, self._matcher.decision.margin
+        program = scorer.bank.program
+        drive = scorer.rows(prepared_chunk.samples).narrow(1, margin, chunk.count + program.shape[2] - 1)
+        if prepared_chunk.awake is None:
+            # Every tap of a channel sees all its samples in turn, but for a few at the run's two ends.
+            own = drive.narrow(1, scorer.bank.window.before, chunk.count)
+            pieces = own.split(_CACHED_CHANNELS if own.is_cpu else len(own))
+            sums = [torch.stack([part.sum(1) for part in _duty_and_pulses(p, program.chip.inputs)]) for p in pieces]
+            rows = torch.cat(sums, dim=1).cpu().double().numpy()[:, self._channels]
+            frames = [np.arange(chunk.count)] * len(self._blocks)
+            filter_frames = np.full(program.shape[0], chunk.count)
+        else:
+            awake = prepared_chunk.awake[:, margin : margin + chunk.count]
+            frames = [np.flatnonzero(awake[block.filters].any(axis=0)) for block in self._blocks]
+            both = torch.stack(_duty_and_pulses(drive, program.chip.inputs)).cpu().numpy()
+            by_block = [
+                _row_sums(both, block.channels, block.taps, at) for block, at in zip(self._blocks, frames, strict=True)
+            ]
+            rows, filter_frames = np.concatenate(by_block, axis=1), np.count_nonzero(awake, axis=1)
+        counts = np.array([len(at) for at in frames])
+        return ReadCounts(
+            filter_frames,
+            counts,
+            rows,
+            self._some_drives(start + chunk.first - self._first_frame, chunk.count, drive, frames),
+            prepared_chunk.crossings,
+            chunk.count,
+            *bad_frames(self._matcher, prepared_chunk),
+        )
+
+    def _some_drives(self, start: int, count: int, drive: Tensor, frames: list[np.ndarray]) -> list[list[np.ndarray]]:
+        """This span's share of the kept inputs, as a list that is empty or has an entry for each block."""
+        first, last = (-(-_KEPT_DRIVES * frame // self._num_frames) for frame in (start, start + count))
+        if first == last:
+            return []
+        values, kept = drive.cpu().numpy(), []
+        for block, at in zip(self._blocks, frames, strict=True):
+            chosen = (
+                at[np.unique((2 * np.arange(last - first) + 1) * len(at) // (2 * (last - first)))] if len(at) else at
+            )
+            kept.append(values[block.channels, chosen[:, None] + block.taps])
+        return [kept]
+
+    def activity(self, reads: ReadCounts, work: np.ndarray, num_spikes: int) -> Activity:
+        duty, pulses = (np.split(part, np.cumsum([len(b.taps) for b in self._blocks])[:-1]) for part in reads.rows)
+        return Activity(
+            num_frames=reads.num_frames,
+            filter_frames=reads.filter_frames,
+            block_frames=reads.block_frames,
+            row_duty=tuple(duty),
+            row_pulses=tuple(pulses),
+            drives=tuple(np.concatenate(parts) for parts in zip(*reads.drives, strict=True)),
+            crossings=reads.crossings,
+            comparisons=int(work[0]),
+            fits=int(work[1]),
+            subtractions=int(work[2]),
+            num_spikes=num_spikes,
+        )
+
+
+def bad_frames(matcher: Matcher, prepared_chunk: PreprocessedChunk) -> tuple[np.ndarray, np.ndarray]:
+    """For each channel, the span's frames that were blanked, and those that were flat."""
+    count, blanked = prepared_chunk.chunk.count, np.zeros(len(matcher.levels), np.int64)
+    if prepared_chunk.blanked is not None:
+        blanked = np.count_nonzero(prepared_chunk.blanked[prepared_chunk.lead : prepared_chunk.lead + count], axis=0)
+    size, start = samples_in(PIECE_MS, matcher.scorer.bank.rate), matcher.decision.margin + matcher.context[0]
+    samples, limits = prepared_chunk.chunk.samples[start : start + count], FLAT_SHARE * matcher.levels
+    pieces = samples[: count // size * size].reshape(-1, size, len(limits))
+    # A few samples of each piece nearly always show that none is flat.
+    if not (np.ptp(pieces[:, :: max(1, size // 6)], axis=1) < limits).any():
+        return blanked, np.zeros_like(blanked)
+    lows, highs = extremes(samples, size)
+    return blanked, size * np.count_nonzero(highs - lows < limits, axis=0)
+
+
+def _duty_and_pulses(drive: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor]:
+    if inputs.encoding == "bit-serial":
+        bits = torch.stack([rows for _, rows in split_reads(drive, inputs)]).sum(0)
+        return bits, bits
+    size = drive.abs()
+    return size if inputs.encoding == "pulse-width" else size.square(), size.sign()
+
+
+@numba.njit(cache=True, nogil=True)
+def _row_sums(values: np.ndarray, channels: np.ndarray, taps: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    """For each kind of ``values`` (kinds, channels, samples) and each row, its sum over ``frames``."""
+    sums = np.zeros((len(values), len(channels)))
+    for kind in range(len(values)):
+        for frame in frames:
+            for row in range(len(channels)):
+                sums[kind, row] += values[kind, channels[row], frame + taps[row]]
+    return sums

@@ -1,0 +1,229 @@
+"""A program's folder on disk. It holds no pickle, and checksums cover all of it."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from xbar_sort.chip import Chip
+from xbar_sort.chip.cards import card_text, load_chip
+from xbar_sort.compiler.blocks import Block, by_core
+from xbar_sort.compiler.program import Program
+from xbar_sort.crossbar.site import ArrayRegion
+from xbar_sort.errors import InputError
+from xbar_sort.io.output.versions import package_versions
+from xbar_sort.io.reading import existing_path, read_json, reading
+from xbar_sort.sorting.filters.bank import FilterBank
+from xbar_sort.sorting.inputs.checks import canonical_order
+from xbar_sort.sorting.inputs.settings import check_limits
+from xbar_sort.sorting.pipeline.compiled_sorter import NoiseSample, SortProgram
+from xbar_sort.spikes.windows import Window
+from xbar_sort.textfiles import MAX_TOML_BYTES, check_format_version, decode_text
+
+FORMAT_VERSION = 1
+PROGRAM_FILE = "program.json"
+_ARRAYS_FILE, _CARD_FILE = "program.npz", "chip.toml"
+
+_Arrays = Mapping[str, np.ndarray]
+
+
+def write_program(program: SortProgram, folder: Path) -> None:
+    """Put the program's three files into an existing folder."""
+    card = card_text(program.chip).encode()
+    if len(card) > MAX_TOML_BYTES:
+        raise InputError(
+            f"the chip's card would be over the limit of {MAX_TOML_BYTES:,} bytes, and could not be loaded "
+            "again; list fewer mapping.bad_cells"
+        )
+    (folder / _CARD_FILE).write_bytes(card)
+    arrays: dict[str, Any] = {"reported": program._reported, "shifts": program._shifts}
+    if program._noise is not None:
+        arrays |= {"noise": program._noise.traces, "noise_levels": program._noise.levels}
+    if program._bank is not None:
+        arrays |= _bank_arrays(program._bank.to(torch.device("cpu")))
+    np.savez(folder / _ARRAYS_FILE, **arrays)
+    description = {
+        "format_version": FORMAT_VERSION,
+        "rule": program.rule,
+        "sampling_frequency_hz": float(program.sampling_frequency),
+        "channel_ids": program.channel_ids.tolist(),
+        "unit_ids": program.unit_ids.tolist(),
+        "band_passed": program.band_passed,
+        "is_in_uV": program._in_microvolts,
+        "has_scale": program._has_scale,
+        "versions": package_versions(),
+        "file_sha256": {name: _file_digest(folder / name) for name in (_CARD_FILE, _ARRAYS_FILE)},
+    }
+    text = json.dumps(description | {"sha256": _own_digest(description)}, indent=2, ensure_ascii=False)
+    (folder / PROGRAM_FILE).write_text(text + "\n", encoding="utf-8")
+
+
+def load_program(folder: str | Path) -> SortProgram:
+    """Read a folder written by `SortProgram.save` or ``xbar-sort compile``.
+
+    Raises
+    ------
+    InputError
+        If it is damaged, was edited, or comes from a later release.
+    """
+    folder = existing_path(folder)
+    if not (folder / PROGRAM_FILE).is_file():
+        raise InputError(f"{folder} has no {PROGRAM_FILE}; give a folder that xbar-sort compile wrote")
+    description = read_json(folder / PROGRAM_FILE)
+    with reading(folder, "a program"):
+        _check_unchanged(description, folder)
+        with np.load(folder / _ARRAYS_FILE, allow_pickle=False) as stored:
+            arrays = dict(stored)
+        return _program(description, arrays, load_chip(folder / _CARD_FILE))
+
+
+def _own_digest(description: dict[str, Any]) -> str:
+    content = {key: value for key, value in description.items() if key != "sha256"}
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _file_digest(path: Path) -> str:
+    """A card's line ends do not count, as version control may change them."""
+    if path.name == _CARD_FILE:
+        return hashlib.sha256(decode_text(path.read_bytes(), str(path)).encode()).hexdigest()
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _check_unchanged(description: dict[str, Any], folder: Path) -> None:
+    check_format_version(description["format_version"], FORMAT_VERSION, folder)
+    for name in (PROGRAM_FILE, _CARD_FILE, _ARRAYS_FILE):
+        if name == PROGRAM_FILE:
+            unchanged = _own_digest(description) == description["sha256"]
+        else:
+            unchanged = _file_digest(folder / name) == description["file_sha256"][name]
+        if not unchanged:
+            raise InputError(f"{folder / name} is damaged or was edited after compiling; restore it, or compile again")
+
+
+def _bank_arrays(bank: FilterBank) -> dict[str, np.ndarray]:
+    """Each kind of the blocks' arrays is joined into one, block after block."""
+    blocks = bank.program.blocks
+    joined = {
+        "channels": [block.channels for block in blocks],
+        "taps": [block.taps for block in blocks],
+        "filters": [block.filters for block in blocks],
+        "rows": [block.site.rows for block in blocks],
+        "columns": [block.site.columns for block in blocks],
+        "levels": [levels.detach().numpy().ravel() for levels in bank.program.levels],
+        "scales": [scales.detach().numpy() for scales in bank.program.scales],
+    }
+    return {
+        "waveforms": bank.waveforms,
+        "energies": bank.energies,
+        "blocks": np.array([(block.core, len(block.taps), len(block.filters)) for block in blocks]),
+        **{name: np.concatenate(parts) for name, parts in joined.items()},
+        **({} if bank.watched is None else {"watched": bank.watched}),
+    }
+
+
+def _checked(
+    arrays: _Arrays,
+    name: str,
+    shape: tuple[int | None, ...],
+    kind: str,
+    within: tuple[float, float] | None = None,
+) -> np.ndarray:
+    """The compiled kernels check no index, so a file that another tool wrote is checked here."""
+    array = arrays[name]
+    fits = array.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, array.shape, strict=True))
+    if not fits or array.dtype.kind != kind:
+        raise ValueError(f"its array {name} has the wrong shape or type")
+    low, high = within or (-np.inf, np.inf)
+    if array.size and not (np.isfinite(array).all() and low <= array.min() and array.max() <= high):
+        raise ValueError(f"its array {name} holds a value out of range")
+    return array.astype(np.int64, copy=False) if kind == "i" else array
+
+
+def _ids(values: list[Any]) -> np.ndarray:
+    ids = np.array(values) if values else np.empty(0, np.int64)
+    if ids.ndim != 1 or len(np.unique(ids)) != len(ids):
+        raise ValueError("its ids are not distinct")
+    return ids
+
+
+def _program(description: dict[str, Any], arrays: _Arrays, chip: Chip) -> SortProgram:
+    rule, rate = description["rule"], float(description["sampling_frequency_hz"])
+    channel_ids, unit_ids = _ids(description["channel_ids"]), _ids(description["unit_ids"])
+    num_channels = len(channel_ids)
+    if rule not in ("pursuit", "paper"):
+        raise ValueError(f"{rule!r:.60} is not a rule")
+    check_limits(rate, num_channels)
+    reported, bank, noise = _checked(arrays, "reported", (None,), "i", (0, len(unit_ids) - 1)), None, None
+    if len(reported):
+        length = Window.of_waveforms(chip, rate).length
+        waveforms = _checked(arrays, "waveforms", (None, length, num_channels), "f")
+        shape = len(waveforms), num_channels, Window.of_filters(chip, rate).length
+        if len(reported) > len(waveforms):
+            raise ValueError("it reports more units than it has filters")
+        bank = FilterBank(
+            program=_mapped_filters(arrays, chip, shape),
+            rule=rule,
+            rate=rate,
+            waveforms=waveforms,
+            energies=_checked(arrays, "energies", shape[:1], "f"),
+            watched=None if chip.gate.threshold is None else _checked(arrays, "watched", shape[:2], "b"),
+        )
+    if "noise" in arrays:
+        noise = NoiseSample(
+            _checked(arrays, "noise", (None, num_channels), "f"),
+            _checked(arrays, "noise_levels", (num_channels,), "f"),
+        )
+    return SortProgram(
+        chip=chip,
+        rule=rule,
+        sampling_frequency=rate,
+        channel_ids=channel_ids,
+        unit_ids=unit_ids,
+        band_passed=bool(description["band_passed"]),
+        _in_microvolts=bool(description["is_in_uV"]),
+        _order=canonical_order(channel_ids),
+        _bank=bank,
+        _reported=reported,
+        _shifts=_checked(arrays, "shifts", unit_ids.shape, "i"),
+        _noise=noise,
+        _has_scale=bool(description["has_scale"]),
+    )
+
+
+def _mapped_filters(arrays: _Arrays, chip: Chip, shape: tuple[int, int, int]) -> Program:
+    cores, heights, counts = _checked(arrays, "blocks", (None, 3), "i", (0, 2**31)).T
+    if not (len(cores) and heights.all() and counts.all()):
+        raise ValueError("it has no blocks, or an empty one")
+    widths = np.array([chip.weights.columns_for(count) for count in counts])
+
+    def parts(name: str, sizes: np.ndarray, kind: str, low: float, high: float) -> list[np.ndarray]:
+        return np.split(_checked(arrays, name, (sizes.sum(),), kind, (low, high)), sizes.cumsum()[:-1])
+
+    blocks = tuple(
+        Block(channels, taps, filters, int(core), ArrayRegion(rows, columns))
+        for core, channels, taps, filters, rows, columns in zip(
+            cores,
+            parts("channels", heights, "i", 0, shape[1] - 1),
+            parts("taps", heights, "i", 0, shape[2] - 1),
+            parts("filters", counts, "i", 0, shape[0] - 1),
+            parts("rows", heights, "i", 0, chip.core.rows - 1),
+            parts("columns", widths, "i", 0, chip.core.columns - 1),
+            strict=True,
+        )
+    )
+    for indices in by_core(blocks).values():
+        sites = [blocks[index].site for index in indices]
+        lines = [np.concatenate([site.columns for site in sites]), *(site.rows for site in sites)]
+        if any((np.diff(line) <= 0).any() for line in lines):
+            raise ValueError("it puts two weights on one cell")
+    levels = (
+        torch.tensor(part, dtype=torch.float32).view(height, -1)
+        for part, height in zip(parts("levels", heights * counts, "f", -1, 1), heights, strict=True)
+    )
+    scales = (torch.tensor(part, dtype=torch.float32) for part in parts("scales", counts, "f", 0, np.inf))
+    return Program(chip, shape, blocks, tuple(levels), tuple(scales))

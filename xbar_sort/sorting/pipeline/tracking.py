@@ -1,0 +1,134 @@
+"""Following slow drift: at intervals, the waveforms move toward the spikes just found, and the cells are rewritten.
+
+The chip sums its own spikes' samples, and sends out the sums and every spike's time. The rest is done off the
+chip, as it was for the first filters. A unit that moves changes its size on each channel and keeps its shape in
+time, so only the sizes are followed. That keeps a waveform from sliding in time or turning into its neighbour's.
+"""
+
+import numpy as np
+from scipy import fft
+
+from xbar_sort.cost.parts import TRACKED_SPIKES
+from xbar_sort.sorting.filters.bank import FilterBank, paper_bank, pursuit_bank, whitened_filters
+from xbar_sort.sorting.filters.denoising import denoise
+from xbar_sort.sorting.filters.noise_model import NoiseModel
+from xbar_sort.sorting.preprocessing.calibration import CalibrationData
+from xbar_sort.spikes.subtraction import without_spikes
+from xbar_sort.spikes.trains import Spikes
+from xbar_sort.spikes.waveforms import add_snippets
+from xbar_sort.spikes.windows import Window
+
+# A waveform is a mix of this many shapes in time, of which none is under this share of the first.
+_SHAPES, _MIN_SHAPE = 3, 0.02
+# The share of itself by which a waveform is expected to change in a second, and in any one update at most.
+_CHANGE_A_SECOND, _MOST_CHANGE = 0.014, 0.3
+# The sums are already half an interval old, so waveforms are carried on by a share of their recent steps.
+_MOMENTUM, _STEP_SHARE = 0.7, 0.4
+# Calibration's waveforms count as means of so many spikes. An update waits for the second number.
+_FIRST_SPIKES, _MIN_SPIKES = 100, 3
+# A spike is not summed if a unit that reaches this share of its peak, on its peak channel, fires this near.
+_RIVAL_SHARE, _RIVAL_MS = 0.5, 1.0
+# A unit's sums are kept on this many times as many channels as its filter may use: the nearest to its peak.
+_SPARE_CHANNELS = 1.5
+
+
+class Tracker:
+    """Follows each filter's waveform with a Kalman filter. Variances are shares of one spike's noise.
+
+    Attributes
+    ----------
+    window, num_channels
+        The size of each filter's sum.
+    num_spikes
+        Those seen since the last update.
+    """
+
+    def __init__(self, bank: FilterBank, calibration: CalibrationData, noise: NoiseModel, interval_s: float) -> None:
+        self.bank, self._calibration, self._noise, self._interval_s = bank, calibration, noise, interval_s
+        self.window = Window.of_waveforms(bank.program.chip, bank.rate)
+        num_filters, _, self.num_channels = bank.waveforms.shape
+        if calibration.distances.any():
+            self.num_channels = min(self.num_channels, round(_SPARE_CHANNELS * bank.program.chip.mapping.max_channels))
+        self.num_spikes = 0
+        shapes, sizes, _ = np.linalg.svd(bank.waveforms, full_matrices=False)
+        self._shapes = (shapes * (sizes > _MIN_SHAPE * sizes[:, :1])[:, None])[:, :, :_SHAPES]
+        self._spike_noises = self.num_channels * _noise_along(self._shapes, noise)
+        self._means, self._steps = bank.waveforms.copy(), np.zeros_like(bank.waveforms)
+        # The variance of a mean about the true waveform, and the part of it that is the spikes' noise.
+        self._errors, self._noises = np.full((2, num_filters), 1 / _FIRST_SPIKES)
+        self._waited_s = np.zeros(num_filters)
+        # The sums hold what is left of the samples once the bank's waveforms are subtracted.
+        self._sums, self._counts = np.zeros_like(self._means), np.zeros(num_filters, np.int64)
+        self._rivals = _rivals(bank.waveforms)
+
+    def add(self, samples: np.ndarray, spikes: Spikes) -> None:
+        """Sum spikes that are in order of time, with frames that count from the first of ``samples``."""
+        self.num_spikes += len(spikes)
+        # The amplitudes stay on the chip, so every spike is subtracted at its usual size.
+        left = without_spikes(samples, Spikes.of(spikes.frames, spikes.units), self.bank.waveforms, self.window)
+        summed = spikes[self._alone(spikes) & self.window.fits(spikes.frames, len(samples))]
+        summed = summed[self._counts[summed.units] + summed.ranks() < TRACKED_SPIKES]
+        add_snippets(left, summed.frames - self.window.before, summed.units, self._sums)
+        self._counts += summed.counts(len(self._counts))
+
+    def _alone(self, spikes: Spikes) -> np.ndarray:
+        """What a drifted unit's subtraction leaves is often taken for a smaller unit, which must not learn it."""
+        alone, reach = np.ones(len(spikes), bool), self._calibration.samples(_RIVAL_MS)
+        for gap in range(1, len(spikes)):
+            near = spikes.frames[gap:] - spikes.frames[:-gap] <= reach
+            if not near.any():
+                break
+            earlier, later = spikes.units[:-gap], spikes.units[gap:]
+            alone[:-gap] &= ~(near & self._rivals[earlier, later])
+            alone[gap:] &= ~(near & self._rivals[later, earlier])
+        return alone
+
+    def update(self) -> FilterBank:
+        """Move the waveforms that have enough new spikes, and compile them all."""
+        chip, calibration, waveforms = self.bank.program.chip, self._calibration, self.bank.waveforms.copy()
+        self._waited_s += self._interval_s
+        ready = np.flatnonzero(self._counts >= _MIN_SPIKES)
+        if len(ready):
+            waveforms[ready] = self._moved(ready)
+            self._sums[ready], self._counts[ready], self._waited_s[ready] = 0, 0, 0
+            if self.bank.rule == "paper":
+                self.bank = paper_bank(waveforms, calibration.noise_levels, chip, calibration.rate)
+            else:
+                filters = whitened_filters(waveforms, self._noise, calibration.distances, chip, calibration.rate)
+                self.bank = pursuit_bank(waveforms, filters, calibration.noise_levels, chip, calibration.rate)
+        self._rivals, self.num_spikes = _rivals(waveforms), 0
+        return self.bank
+
+    def _moved(self, units: np.ndarray) -> np.ndarray:
+        """The waveforms expected of ``units`` in the next interval."""
+        counts, shapes, old = self._counts[units], self._shapes[units], self.bank.waveforms[units]
+        carried = _MOMENTUM * self._steps[units]
+        expected = self._means[units] + carried
+        surprise = (old + self._sums[units] / counts[:, None, None] - expected) * self._summed_channels(old)[:, None]
+        change = np.minimum(_CHANGE_A_SECOND * self._waited_s[units], _MOST_CHANGE)
+        errors = self._errors[units] + change**2 * np.square(old).sum(axis=(1, 2)) / self._spike_noises[units]
+        weights = counts * errors / (counts * errors + 1)
+        step = weights[:, None, None] * (shapes @ (shapes.transpose(0, 2, 1) @ surprise))
+        self._means[units], self._steps[units] = expected + step, carried + _STEP_SHARE * step
+        self._errors[units] = (1 - weights) * errors
+        self._noises[units] = (1 - weights) ** 2 * self._noises[units] + weights**2 / counts
+        return denoise(self._means[units] + _MOMENTUM * self._steps[units], 1 / self._noises[units], self._noise)
+
+    def _summed_channels(self, waveforms: np.ndarray) -> np.ndarray:
+        peaks = np.abs(waveforms).max(axis=1).argmax(axis=1)
+        ranks = np.argsort(np.argsort(self._calibration.distances[peaks], axis=1, kind="stable"), axis=1)
+        return ranks < self.num_channels
+
+
+def _noise_along(shapes: np.ndarray, noise: NoiseModel) -> np.ndarray:
+    """The variance that a mean channel's noise has along each unit's shapes (units, samples, shapes), summed."""
+    power = np.einsum("fcc->f", noise.spectrum).real / np.count_nonzero(noise.variances)
+    size = max(2 * (len(power) - 1), shapes.shape[1])
+    power = np.interp(np.abs(fft.fftfreq(size)), np.linspace(0, 0.5, len(power)), power)
+    return np.einsum("f,ufs->u", power, np.square(np.abs(fft.fft(shapes, size, axis=1)))) / size
+
+
+def _rivals(waveforms: np.ndarray) -> np.ndarray:
+    """A mask (units, others) of the others that are large on each unit's peak channel."""
+    sizes = np.abs(waveforms).max(axis=1)
+    return _RIVAL_SHARE * sizes.max(axis=1, keepdims=True) < sizes[:, sizes.argmax(axis=1)].T

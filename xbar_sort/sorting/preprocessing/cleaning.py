@@ -1,0 +1,127 @@
+"""Taking bad channels, flat stretches and artefacts out of the calibration part, before anything learns from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import binary_dilation, binary_propagation
+
+from xbar_sort.chip.mapping import samples_in
+from xbar_sort.sorting.preprocessing.blanking import extremes
+from xbar_sort.spikes.trains import Spikes
+
+PIECE_MS = 5.0
+# A piece is flat if it spans less than this share of what its channel, or the usual channel, does.
+FLAT_SHARE = 1e-3
+# Below this share of the loudest pieces, a span is only a filter's rounding.
+_ROUNDING = 1e-6
+# A channel is unusable if it is flat, or carries artefacts, for these shares of the time that others do not.
+_MOST_FLAT, _MOST_SPOILT = 0.2, 0.5
+# A channel that spans this many times what the usual channel does is saturating or disconnected.
+_WILD = 10.0
+# A quiet piece spans about this many deviations of its noise.
+_SPAN_DEVIATIONS = 4.5
+# An artefact exceeds this many times the usual peak of half a second, and the largest known spike.
+_ABOVE_USUAL, _ABOVE_KNOWN = 5.0, 3.0
+_PIECES_A_PERIOD = 100
+# Artefacts that come in most periods set that usual peak. They are told by their size: a multiple of the largest
+# known spike and of the noise, or with none known, of the smaller events and of the noise.
+_FAR_ABOVE_KNOWN, _FAR_ABOVE_EVENTS = (8.0, 100.0), (20.0, 200.0)
+_EVENT_DEVIATIONS = 6.0
+# An artefact lasts for as long as its channel peaks at this many times what it usually does.
+_TAIL = 2.0
+# Where some channels are blanked all are, unless that would take more than this share of the time.
+_MOST_SHARED = 0.3
+_LABEL_REACH_PIECES = 1
+# With fewer labels than this, a unit's size may be that of an artefact which they fell on.
+_TELLING_LABELS = 5
+_IN_TIME = np.ones((3, 1), bool)
+
+
+@dataclass(frozen=True)
+class Cleaned:
+    """``usable`` masks the channels. ``blank`` masks the (pieces, channels) of ``size`` samples that were zeroed."""
+
+    usable: np.ndarray
+    blank: np.ndarray
+    size: int
+    artefact_s: float
+
+    def clear_of_blanks(self, labels: Spikes) -> Spikes:
+        """The labels where at least half of the usable channels were left as they were."""
+        spoilt = np.append(2 * self.blank[:, self.usable].sum(axis=1) > self.usable.sum(), False)
+        return labels[~spoilt[np.minimum(labels.frames // self.size, len(spoilt) - 1)]]
+
+
+def clean_traces(traces: np.ndarray, rate: float, labels: Spikes | None, known_peak: float) -> Cleaned:
+    """Zero, in place, what is not neural signal.
+
+    No spike of ``labels``, or of up to ``known_peak``, is taken for an artefact, however rare its unit is.
+    """
+    size = min(samples_in(PIECE_MS, rate), len(traces))
+    lows, highs = extremes(traces, size)
+    spans, peaks = highs - lows, np.maximum(highs, -lows)
+    usual = _quantile_where(spans, spans > _ROUNDING * np.quantile(spans, 0.9, axis=0), 0.5)
+    flat = spans <= FLAT_SHARE * np.maximum(usual, np.median(usual))
+    running = ~flat.all(axis=1)
+    usable = flat[running].sum(axis=0) < _MOST_FLAT * running.sum()
+    if not usable.any():
+        traces[:] = 0
+        return Cleaned(usable, np.ones_like(flat), size, 0.0)
+    # A low quantile, since a channel with a large, busy unit spans much in many pieces.
+    floors = _quantile_where(spans, ~flat, 0.2)
+    if usable.sum() > 2:
+        usable &= floors <= _WILD * np.median(floors[usable])
+
+    peaks[flat | ~usable] = 0
+    noise = float(np.median(floors[usable])) / _SPAN_DEVIATIONS
+    if labels is not None:
+        known_peak = max(known_peak, _labelled_peak(peaks.max(axis=1), labels, size, noise))
+    limit = _artefact_limit(peaks.max(axis=1)[running], known_peak, noise)
+    artefacts = peaks > limit
+    if artefacts.any():
+        raised = peaks > _TAIL * _quantile_where(peaks, peaks > 0, 0.5)
+        artefacts = binary_propagation(artefacts, _IN_TIME, artefacts | raised)
+    # An artefact that is huge on most channels is likely to be there on the rest.
+    everywhere = artefacts.sum(axis=1) > usable.sum() / 2
+    blank = binary_dilation(artefacts | flat | everywhere[:, None], _IN_TIME)
+    shared = blank[:, usable].all(axis=1)
+    usable &= blank[~shared].sum(axis=0) <= _MOST_SPOILT * np.count_nonzero(~shared)
+    # A spike that lacks a channel would spoil its unit's mean, or be learnt as another unit.
+    partly = blank[:, usable].any(axis=1)
+    if np.count_nonzero(partly & ~shared) <= _MOST_SHARED * np.count_nonzero(~shared):
+        blank |= partly[:, None]
+    blank |= ~usable
+    for piece in np.flatnonzero(blank.any(axis=1)):
+        traces[piece * size : (piece + 1) * size if piece < len(blank) - 1 else None, blank[piece]] = 0
+    tail = traces[len(blank) * size :]
+    tail[:, np.abs(tail).max(axis=0, initial=0) > limit] = 0
+    return Cleaned(usable, blank, size, float(artefacts[:, usable].any(axis=1).sum() * size / rate))
+
+
+def _quantile_where(values: np.ndarray, kept: np.ndarray, share: float) -> np.ndarray:
+    """For each channel of (pieces, channels), a quantile of the values that are ``kept``; 0 if none is."""
+    ordered = np.sort(np.where(kept, values, np.inf), axis=0)
+    chosen = ordered[(share * kept.sum(axis=0)).astype(np.int64), np.arange(values.shape[1])]
+    return np.where(kept.any(axis=0), chosen, 0)
+
+
+def _artefact_limit(largest: np.ndarray, known_peak: float, noise: float) -> float:
+    """The size above which a peak is no spike. ``largest`` is each piece's peak over the channels."""
+    periods = np.array_split(largest, max(min(5, len(largest)), len(largest) // _PIECES_A_PERIOD))
+    rare = max(_ABOVE_USUAL * float(np.median([period.max() for period in periods])), _ABOVE_KNOWN * known_peak)
+    spike, (times_spike, times_noise) = known_peak, _FAR_ABOVE_KNOWN
+    if not known_peak:
+        middle = largest[1:-1]
+        events = middle[(middle >= np.maximum(largest[:-2], largest[2:])) & (middle > _EVENT_DEVIATIONS * noise)]
+        spike, (times_spike, times_noise) = float(np.quantile(events, 0.25)) if len(events) else 0.0, _FAR_ABOVE_EVENTS
+    return min(rare, max(times_spike * spike, times_noise * noise))
+
+
+def _labelled_peak(largest: np.ndarray, labels: Spikes, size: int, noise: float) -> float:
+    """The largest, over units, of the median peak around a unit's labels."""
+    around = labels.frames[:, None] // size + np.arange(-_LABEL_REACH_PIECES, _LABEL_REACH_PIECES + 1)
+    peaks, counts = largest[np.clip(around, 0, len(largest) - 1)].max(axis=1, initial=0), labels.counts(0)
+    units = np.flatnonzero(counts)
+    sizes = np.array([np.median(peaks[labels.units == unit]) for unit in units])
+    believed = (counts[units] >= _TELLING_LABELS) | (sizes <= _FAR_ABOVE_EVENTS[1] * noise)
+    return float(sizes[believed].max(initial=0))

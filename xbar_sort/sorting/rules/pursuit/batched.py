@@ -1,0 +1,169 @@
+"""The pursuit in torch, on all windows at once, for scores that are on a GPU.
+
+Each pass of a loop here takes one spike in every window, and asks the host only whether any window is left.
+It makes the choices of ``pursuit_cpu``, in the same order, and its readings are the same to rounding.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xbar_sort.sorting.rules.pursuit.tables import (
+    AMPLITUDE_STD,
+    BORDER,
+    MAX_AMPLITUDE,
+    REVISIONS,
+    SETTLED,
+    PursuitTables,
+)
+from xbar_sort.tensors import has_values
+
+
+class DeviceTables:
+    """The tables on a device. Each unit's list of neighbours is padded with overlaps of zero."""
+
+    def __init__(self, tables: PursuitTables, device: torch.device) -> None:
+        self.host = tables
+        counts = np.diff(tables.starts)
+        listed = np.arange(counts.max()) < counts[:, None]
+        entries = np.where(listed, tables.starts[:-1, None] + np.arange(counts.max()), 0)
+
+        def move(array: np.ndarray) -> Tensor:
+            return torch.from_numpy(np.ascontiguousarray(array)).to(device)
+
+        self.scales, self.energies = move(np.float32(1) / tables.gains), move(tables.energies)
+        self.thresholds, self.reaches = move(tables.thresholds.astype(np.float32)), move(tables.reaches())
+        self.neighbours, self.overlaps = (
+            move(tables.neighbours[entries]),
+            move(tables.overlaps[entries] * listed[..., None]),
+        )
+
+
+def fit_amplitudes(readings: Tensor, energies: Tensor) -> tuple[Tensor, Tensor]:
+    """The likeliest amplitude given each reading, and the log-likelihood that a spike of it gains."""
+    precision = 1 / AMPLITUDE_STD**2
+    amplitudes = ((energies * readings + precision) / (energies + precision)).clamp_max(MAX_AMPLITUDE)
+    return amplitudes, energies * amplitudes * (readings - amplitudes / 2) - precision * (amplitudes - 1) ** 2 / 2
+
+
+def _any(mask: Tensor, otherwise: bool) -> bool:
+    """Fake tensors have no values. With ``otherwise`` they take each loop once, which checks its placement."""
+    return bool(mask.any()) if has_values(mask) else otherwise
+
+
+class _Windows:
+    """Readings (windows, units, frames), and the spikes that have been subtracted from them.
+
+    ``spikes`` is (windows, slots, 4): frame, unit, amplitude and reading. ``used`` marks the slots in use.
+    """
+
+    def __init__(self, scores: Tensor, tables: DeviceTables) -> None:
+        self.tables, host = tables, tables.host
+        windows = scores.unfold(1, host.step + 2 * host.margin, host.step).transpose(0, 1)
+        self.readings = (windows * tables.scales.unsqueeze(1)).reshape(-1).view(windows.shape)
+        self.blocked = torch.zeros_like(self.readings, dtype=torch.int32)
+        self.placed = torch.zeros_like(self.blocked)
+        self.spikes = scores.new_zeros((len(windows), 0, 4), dtype=torch.float64)
+        self.used = scores.new_zeros((len(windows), 0), dtype=torch.bool)
+        self.frames = self._range(windows.shape[2])
+        self.first_rows = self._range(len(windows)) * windows.shape[1]
+
+    def _range(self, count: int) -> Tensor:
+        return torch.arange(count).to(self.readings.device)
+
+    def _near(self, spike: Tensor) -> Tensor:
+        return (self.frames - spike.narrow(1, 0, 1)).abs() <= self.tables.host.refractory
+
+    def choose(self, around: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Each window's likeliest spike, and whether it has one; with ``around``, near those spikes only."""
+        tables, barred = self.tables, self.blocked != 0
+        if around is not None:
+            reached = tables.reaches.index_select(0, around.select(1, 1).long())
+            barred = barred.logical_or(self._near(around).unsqueeze(1).logical_and(reached.unsqueeze(2)).logical_not())
+        peaks, frames = self.readings.masked_fill(barred, -torch.inf).max(dim=2)
+        above = peaks > tables.thresholds
+        readings = peaks.double().masked_fill(above.logical_not(), 0)
+        amplitudes, gains = fit_amplitudes(readings, tables.energies)
+        best, units = (gains * above).max(dim=1, keepdim=True)
+        parts = [
+            frames.gather(1, units).double(),
+            units.double(),
+            amplitudes.gather(1, units),
+            readings.gather(1, units),
+        ]
+        return torch.cat(parts, dim=1), best.squeeze(1) > 0
+
+    def place(self, spike: Tensor, where: Tensor, sign: int) -> None:
+        """In the windows ``where``, subtract a spike and block its refractory time, or with -1 undo that."""
+        tables, length = self.tables, len(self.frames)
+        frame, unit, amplitude, _ = spike.unbind(1)
+        frame, unit = frame.long(), unit.long()
+        frames = frame.unsqueeze(1) - tables.host.lead + self._range(tables.overlaps.shape[2])
+        sizes = (-sign * amplitude * where).float().unsqueeze(1) * (frames >= 0).logical_and(frames < length)
+        rows = self.first_rows.unsqueeze(1) + tables.neighbours.index_select(0, unit)
+        cells = rows.unsqueeze(2) * length + frames.clamp(0, length - 1).unsqueeze(1)
+        changes = sizes.unsqueeze(1) * tables.overlaps.index_select(0, unit)
+        self.readings.view(-1).index_add_(0, cells.flatten(), changes.flatten())
+        own = self.first_rows + unit
+        self.blocked.view(-1, length).index_add_(0, own, sign * self._near(spike).logical_and(where.unsqueeze(1)).int())
+        self.placed.view(-1).index_add_(0, own * length + frame, where.int())
+
+    def extend(self, active: Tensor) -> None:
+        """Take spikes for as long as an active window has one."""
+        for taken in range(self.tables.host.capacity):
+            spike, found = self.choose()
+            active = active.logical_and(found).logical_and(self.used.sum(1) < self.tables.host.capacity)
+            if not _any(active, taken == 0):
+                break
+            self.place(spike, active, 1)
+            self.spikes = torch.cat([self.spikes, spike.unsqueeze(1)], dim=1)
+            self.used = torch.cat([self.used, active.unsqueeze(1)], dim=1)
+
+    def revise(self, active: Tensor) -> Tensor:
+        """Choose each colliding spike again. Returns the windows that changed."""
+        changed, used = torch.zeros_like(active), list(self.used.unbind(1))
+        for index in range(len(used)):
+            old = self.spikes.select(1, index).clone()
+            near = (self.spikes.select(2, 0) - old.narrow(1, 0, 1)).abs() <= self.tables.host.margin // 2
+            reached = self.tables.reaches.index_select(0, old.select(1, 1).long()).gather(
+                1, self.spikes.select(2, 1).long()
+            )
+            collides = near.logical_and(reached).logical_and(self.used).sum(1) > 1
+            where = active.logical_and(used[index]).logical_and(collides)
+            self.place(old, where, -1)
+            new, found = self.choose(around=old)
+            stays, goes = where.logical_and(found), where.logical_and(found.logical_not())
+            self.place(new, stays, 1)
+            moved = ((new - old).narrow(1, 0, 3).abs() > SETTLED).any(dim=1)
+            changed = changed.logical_or(goes).logical_or(stays.logical_and(moved))
+            slot = (self._range(len(used)) == index).view(1, -1, 1)
+            self.spikes = torch.where(slot.logical_and(stays.view(-1, 1, 1)), new.unsqueeze(1), self.spikes)
+            used[index] = used[index].logical_and(goes.logical_not())
+        self.used = torch.stack(used, dim=1) if used else self.used
+        return changed
+
+
+def explain_windows(scores: Tensor, tables: DeviceTables) -> tuple[Tensor, Tensor, Tensor]:
+    """For each window: its slots of spikes, a mask of those that its step keeps, and the count of placings."""
+    windows, host = _Windows(scores, tables), tables.host
+    active = scores.new_ones(len(windows.readings), dtype=torch.bool)
+    windows.extend(active)
+    for revision in range(REVISIONS):
+        active = windows.revise(active)
+        if not _any(active, revision == 0):
+            break
+        windows.extend(active)
+    frames = windows.spikes.select(2, 0) - host.margin
+    kept = windows.used.logical_and(frames >= -BORDER).logical_and(frames < host.step + BORDER)
+    return windows.spikes, kept, windows.placed
+
+
+def pursue(scores: Tensor, tables: DeviceTables) -> tuple[np.ndarray, np.ndarray]:
+    """As ``pursuit_cpu.pursue``. Only the spikes and the placings that are not zero cross to the host."""
+    spikes, kept, placed = explain_windows(scores, tables)
+    found = spikes[kept].cpu().numpy()
+    found[:, 0] += tables.host.step * kept.nonzero()[:, 0].cpu().numpy()
+    windows, units, frames = placed.nonzero().cpu().numpy().T
+    counts = np.zeros(scores.shape, np.int16)
+    np.add.at(counts, (units, windows * tables.host.step + frames), placed[placed != 0].cpu().numpy())
+    return found, counts

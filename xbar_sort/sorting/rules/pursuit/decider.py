@@ -1,0 +1,67 @@
+"""The pursuit rule's decision: take the likeliest spike, subtract it from the scores, and repeat.
+
+It uses only the scores and constants that calibration stored. Scores are divided by each filter's gain, so
+that a spike of the usual size reads 1.
+"""
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from xbar_sort.sorting.rules.interface import Decided
+from xbar_sort.sorting.rules.pursuit import batched, cpu
+from xbar_sort.sorting.rules.pursuit.tables import PursuitTables
+from xbar_sort.spikes.trains import Spikes
+
+
+class MatchingPursuit:
+    """A ``Decider``."""
+
+    def __init__(self, tables: PursuitTables, device: torch.device) -> None:
+        self.tables = tables
+        self.step, self.margin, self.refractory = tables.step, tables.margin, tables.refractory
+        on_cpu = device.type == "cpu"
+        self._laid_out = cpu.PackedTables.of(tables) if on_cpu else batched.DeviceTables(tables, device)
+
+    def decide(self, scores: Tensor, awake: np.ndarray | None) -> Decided:
+        if isinstance(self._laid_out, cpu.PackedTables):
+            found, placed = cpu.pursue(scores.contiguous().numpy(), self.tables, self._laid_out)
+        else:
+            found, placed = batched.pursue(scores, self._laid_out)
+        frames, units, amplitudes, readings = found.T
+        spikes = Spikes(frames.astype(np.int64) - self.margin, units.astype(np.int64), amplitudes.astype(np.float32))
+        return Decided(spikes[readings <= self.tables.ceilings[spikes.units]], self._work(placed, awake))
+
+    def _work(self, placed: np.ndarray, awake: np.ndarray | None) -> tuple[int, int, int]:
+        """Every window compares each of its scores once, and again whenever a subtraction changes it.
+
+        Each filter that a subtraction reaches has its best score fitted anew.
+        """
+        tables = self.tables
+        units, frames = np.divmod(np.flatnonzero(placed != 0), placed.shape[1])
+        counts = placed[units, frames].astype(np.int64)
+        if awake is None:
+            fits = int(counts @ np.diff(tables.starts)[units])
+            num_scores, subtractions = (
+                len(placed) * (placed.shape[1] - 2 * self.margin),
+                fits * tables.overlaps.shape[1],
+            )
+        else:
+            fits, subtractions = _reached(awake, units, frames, counts, tables)
+            num_scores = np.count_nonzero(awake[:, self.margin : -self.margin])
+        return int(num_scores) * (self.step + 2 * self.margin) // self.step + subtractions, fits, subtractions
+
+
+@numba.njit(cache=True, nogil=True)
+def _reached(
+    awake: np.ndarray, units: np.ndarray, frames: np.ndarray, counts: np.ndarray, tables: PursuitTables
+) -> tuple[int, int]:
+    """How many filters, and how many scores, the placings reach while those are awake."""
+    filters = scores = 0
+    for index in range(len(units)):
+        start = frames[index] - tables.lead
+        for other in tables.neighbours[tables.starts[units[index]] : tables.starts[units[index] + 1]]:
+            reached = np.count_nonzero(awake[other, max(0, start) : start + tables.overlaps.shape[1]])
+            filters, scores = filters + counts[index] * (reached > 0), scores + counts[index] * reached
+    return filters, scores

@@ -1,0 +1,67 @@
+"""The units that the user names, cut to the sorter's window."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from spikeinterface.core import BaseRecording
+
+from xbar_sort.sorting.inputs.input_templates import InputTemplates
+from xbar_sort.sorting.inputs.provenance import LABEL_REACH_MS
+from xbar_sort.sorting.preprocessing.front_end import FrontEnd, pass_templates
+from xbar_sort.sorting.templates.bench import Bench
+from xbar_sort.sorting.templates.least_squares import fit_templates_lstsq
+from xbar_sort.sorting.templates.scale import fit_gain
+from xbar_sort.sorting.templates.sparsity import sparsity_of_spikes
+from xbar_sort.spikes.trains import Spikes
+from xbar_sort.spikes.waveforms import peak_positions, recut
+from xbar_sort.spikes.windows import Window
+
+
+@dataclass(frozen=True)
+class Units:
+    """Waveforms with their peaks at the window's frame. A unit's spike time is ``shifts`` frames from its peak."""
+
+    ids: np.ndarray
+    waveforms: np.ndarray
+    shifts: np.ndarray
+
+
+def units_from_spikes(bench: Bench, ids: np.ndarray, labels: Spikes) -> tuple[Units, Spikes]:
+    """Each unit's mean waveform, and the labelled spikes moved onto their peaks."""
+    calibration = bench.calibration
+    reach = calibration.window(LABEL_REACH_MS, 2 * LABEL_REACH_MS)
+    sparsity = sparsity_of_spikes(bench, calibration.traces, labels, len(ids), reach)
+    means = fit_templates_lstsq(calibration.traces, labels, reach, sparsity, iterations=1)
+    shifts = np.where(means.any(axis=(1, 2)), reach.before - peak_positions(means, calibration.noise_levels)[0], 0)
+    peaks = Spikes.of(labels.frames - shifts[labels.units], labels.units)
+    waveforms = fit_templates_lstsq(calibration.traces, peaks, bench.window, sparsity)
+    return Units(ids, waveforms * (calibration.noise_levels > 0), shifts), peaks
+
+
+def units_from_templates(
+    bench: Bench, shapes: InputTemplates, recording: BaseRecording, front_end: FrontEnd
+) -> tuple[Units, list[str]]:
+    """Given waveforms as they leave the front end, and what to warn of."""
+    calibration = bench.calibration
+    offsets = front_end.offsets * front_end.gains
+    waveforms = shapes.waveforms if shapes.has_scale else shapes.without_offsets()
+    if not shapes.in_microvolts:
+        waveforms = waveforms * front_end.gains
+    elif recording.get_channel_offsets() is not None:
+        offsets = offsets + recording.get_channel_offsets()
+    notable = np.abs(offsets) > calibration.noise_levels / 2
+    if shapes.has_scale and notable.any():
+        # A mean of raw snippets holds the recording's offset; a template from centred data does not.
+        baselines = np.median(waveforms, axis=1, keepdims=True)
+        has_offset = (np.abs(baselines - offsets) < np.abs(offsets) / 2) & notable
+        waveforms = waveforms - has_offset * offsets.astype(np.float32)
+    sections = None if shapes.band_passed else front_end.sections
+    waveforms = pass_templates(waveforms, sections, bench.window.length) * (calibration.noise_levels > 0)
+    gain, notes = fit_gain(waveforms, calibration, shapes.has_scale)
+    return centred_units(shapes, waveforms * np.float32(gain), calibration.noise_levels, bench.window), notes
+
+
+def centred_units(shapes: InputTemplates, waveforms: np.ndarray, levels: np.ndarray, window: Window) -> Units:
+    """The units of ``shapes``, with their ``waveforms`` cut around their peaks."""
+    peaks, _ = peak_positions(waveforms, levels)
+    return Units(shapes.ids, recut(waveforms, peaks, window), shapes.nbefore - peaks)

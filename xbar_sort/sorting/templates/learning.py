@@ -1,0 +1,104 @@
+"""Learning units from the calibration part, when no templates are given. docs/learning.md explains the steps."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xbar_sort.sorting.clustering.clusters import MIN_EVENTS, Cluster, Clusterer
+from xbar_sort.sorting.clustering.detection import Prototypes
+from xbar_sort.sorting.clustering.firing import crowds_threshold
+from xbar_sort.sorting.clustering.snippets import Events, Residual
+from xbar_sort.sorting.clustering.whitening import Whitener
+from xbar_sort.sorting.filters.denoising import denoise
+from xbar_sort.sorting.filters.noise_model import NoiseModel
+from xbar_sort.sorting.inputs.settings import MAX_UNITS
+from xbar_sort.sorting.templates.bench import Bench
+from xbar_sort.sorting.templates.template_set import TemplateSet, first_guess, match_in_software, measure_noise
+from xbar_sort.spikes.subtraction import without_spikes
+from xbar_sort.spikes.trains import Spikes
+from xbar_sort.spikes.waveforms import peak_positions
+from xbar_sort.threads import ordered_map
+
+_SEARCHES = 3
+_AVERAGED_EVENTS = 1000
+# Sizes in deviations of the whitened noise: to get a filter, to be reported, and to be reported with no more proof.
+_MIN_SIZE, _MIN_UNIT_SIZE, _CLEAR_SIZE = 5.0, 5.5, 10.0
+
+
+def learn_templates(bench: Bench) -> TemplateSet:
+    """Learn units with no templates. Those to be reported come first, the largest first, and the background last.
+
+    Each search splits the known units, looks for others in their residual, merges, and finds all spikes anew.
+    """
+    calibration, window = bench.calibration, bench.window
+    library = nothing = first_guess(bench, np.zeros((0, window.length, len(calibration.noise_levels)), np.float32))
+    raw, prototypes = Residual.of(calibration.traces, Spikes.join([]), library.waveforms, window), None
+    for _ in range(_SEARCHES):
+        white = _whitened(bench, raw, library.noise)
+        prototypes = prototypes or Prototypes.learn(white.traces, calibration)
+        clusters = _clusters(bench, white, _known(white) + _unknown(bench, white, prototypes), split=True)
+        if not clusters:
+            return nothing
+        library = replace(library, waveforms=_waveforms(bench, raw, clusters, library.noise))
+        spikes = match_in_software(bench, library)
+        residual = without_spikes(calibration.traces, spikes, library.waveforms, window)
+        raw = Residual.of(residual, spikes, library.waveforms, window)
+        library = replace(library, residual=residual, noise=measure_noise(bench, residual))
+    white = _whitened(bench, raw, library.noise)
+    clusters = _clusters(bench, white, _known(white), split=False)
+    if not clusters:
+        return nothing
+    named = np.array([_is_unit(cluster, raw.spikes) for cluster in clusters])
+    clusters = [clusters[index] for index in np.argsort(~named, kind="stable")]
+    return replace(library, waveforms=_waveforms(bench, raw, clusters, library.noise), num_named=int(named.sum()))
+
+
+def _whitened(bench: Bench, raw: Residual, noise: NoiseModel) -> Residual:
+    whitener = Whitener.design(noise, bench.calibration.distances)
+    white = Residual.of(whitener.traces(raw.traces), raw.spikes, whitener.waveforms(raw.waveforms), raw.window)
+    white.remove_jitter()
+    return white
+
+
+def _known(white: Residual) -> list[tuple[Events, int]]:
+    """Each unit's spikes, and its strongest channel."""
+    events = Events(white.spikes.frames - white.slopes.astype(np.float64), np.arange(len(white.spikes)))
+    channels = np.einsum("utc,utc->uc", white.waveforms, white.waveforms).argmax(axis=1)
+    return [(events[white.spikes.units == unit], channel) for unit, channel in enumerate(channels.tolist())]
+
+
+def _unknown(bench: Bench, white: Residual, prototypes: Prototypes) -> list[tuple[Events, int]]:
+    """The residual's events of each sign on each channel, and that channel."""
+    frames, channels, upward = prototypes.detect(white.traces, bench.calibration)
+    events, keys = Events(frames.astype(np.float64), np.full(len(frames), -1)), 2 * channels + upward
+    return [(events[keys == key], key // 2) for key in np.unique(keys).tolist()]
+
+
+def _clusters(bench: Bench, white: Residual, groups: list[tuple[Events, int]], split: bool) -> list[Cluster]:
+    """The distinct clusters in groups of events, the largest first."""
+    groups = [group for group in groups if len(group[0]) >= MIN_EVENTS]
+    if not groups:
+        return []
+    clusterer = Clusterer.of(white, bench.calibration, groups)
+    parts = ordered_map(lambda group: clusterer.split(*group) if split else [clusterer.whole(*group)], groups)
+    strong = [cluster for part in parts for cluster in part if cluster.energy >= _MIN_SIZE**2]
+    return clusterer.without_echoes(clusterer.merge(strong))[:MAX_UNITS]
+
+
+def _is_unit(cluster: Cluster, spikes: Spikes) -> bool:
+    if cluster.energy >= _CLEAR_SIZE**2:
+        return True
+    return cluster.energy >= _MIN_UNIT_SIZE**2 and not crowds_threshold(spikes.amplitudes[cluster.events.spikes])
+
+
+def _waveforms(bench: Bench, raw: Residual, clusters: list[Cluster], noise: NoiseModel) -> np.ndarray:
+    """Each cluster's mean in the traces as they are, centred on its peak."""
+    levels, window = bench.calibration.noise_levels, bench.window
+
+    def centred_mean(cluster: Cluster) -> np.ndarray:
+        events = cluster.events.at_most(_AVERAGED_EVENTS)
+        peaks, _ = peak_positions(raw.mean(events, window, cluster.channels)[None], levels[cluster.channels])
+        return raw.mean(events.moved(peaks[0] - window.before), window, np.arange(len(levels)))
+
+    counts = np.array([min(len(cluster.events), _AVERAGED_EVENTS) for cluster in clusters])
+    return denoise(np.stack(list(ordered_map(centred_mean, clusters))), counts, noise)

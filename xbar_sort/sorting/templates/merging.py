@@ -1,0 +1,68 @@
+"""Telling whether two waveforms are one unit, by their distance in whitened noise."""
+
+import numpy as np
+from scipy import fft
+
+from xbar_sort.sorting.templates.bench import Bench
+from xbar_sort.spikes.trains import Spikes
+
+# Waveforms nearer than 3 deviations of the noise cannot be told apart.
+UNRESOLVED = 9.0
+
+
+def separations(bench: Bench, waveforms: np.ndarray, filters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each waveform's energy, and for each pair the least squared distance and the lag that gives it.
+
+    Unit ``v`` at frame ``t`` looks most like unit ``u`` at frame ``t + lags[u, v]``.
+    """
+    size = fft.next_fast_len(waveforms.shape[1], real=True)
+    spectra = [fft.rfft(array, size, axis=1).transpose(1, 0, 2) for array in (filters, waveforms)]
+    reach = bench.filter_window.inside(bench.window).start
+    overlaps = fft.irfft(spectra[0].conj() @ spectra[1].transpose(0, 2, 1), size, axis=0)[: 2 * reach + 1]
+    energies = np.diagonal(overlaps[reach])
+    both = overlaps + overlaps[::-1].transpose(0, 2, 1)
+    return energies, energies[:, None] + energies - both.max(axis=0), both.argmax(axis=0) - reach
+
+
+def merge_units(bench: Bench, traces: np.ndarray, spikes: Spikes, waveforms: np.ndarray, filters: np.ndarray) -> Spikes:
+    """Give each unit's spikes to a larger, similar unit unless the density falls between the two."""
+    energies, distances, lags = separations(bench, waveforms, filters)
+    counts = spikes.counts(len(waveforms))
+    frames, units = spikes.frames.copy(), spikes.units.copy()
+    similar = distances < 2 * UNRESOLVED + 0.3 * np.minimum.outer(energies, energies)
+    pairs = np.argwhere(np.triu(similar, 1))
+    gone = counts == 0
+    for pair in pairs[np.argsort(distances[pairs[:, 0], pairs[:, 1]], kind="stable")]:
+        small, large = sorted(pair, key=lambda unit: counts[unit])
+        if gone[small] or gone[large]:
+            continue
+        lag = lags[large, small]
+        moved = frames[units == small] + lag
+        if distances[large, small] > UNRESOLVED:
+            axis = filters[large] - _advanced(filters[small], lag)
+            if _has_valley(*(_project(bench, traces, at, axis) for at in (frames[units == large], moved))):
+                continue
+        frames[units == small] = moved
+        units[units == small], gone[small] = large, True
+    return Spikes.of(frames, units).of_units(~gone)
+
+
+def _advanced(values: np.ndarray, lag: int) -> np.ndarray:
+    padded = np.pad(values, ((abs(lag), abs(lag)), (0, 0)))
+    return padded[abs(lag) + lag :][: len(values)]
+
+
+def _project(bench: Bench, traces: np.ndarray, frames: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    window, channels = bench.filter_window, np.flatnonzero(axis.any(axis=0))
+    starts = frames[window.fits(frames, len(traces))] - window.before
+    snippets = traces[starts[:, None, None] + np.arange(window.length)[:, None], channels]
+    return np.einsum("ntc,tc->n", snippets, axis[:, channels])
+
+
+def _has_valley(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether somewhere between two groups' medians the density is under half that at the lower one."""
+    if not len(first) or not len(second) or np.median(first) == np.median(second):
+        return False
+    places = (np.concatenate([first, second]) - np.median(first)) / (np.median(second) - np.median(first))
+    density = (np.abs(places[:, None] - np.linspace(0, 1, 9)) < 0.15).sum(axis=0)
+    return bool(density[2:-2].min() < 0.5 * min(density[0], density[-1]))

@@ -1,0 +1,74 @@
+"""Correcting bare templates by the spikes that they find: where they were cut off, and where they are noisy."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xbar_sort.sorting.filters.denoising import denoise
+from xbar_sort.sorting.templates.bench import Bench
+from xbar_sort.sorting.templates.least_squares import fit_templates_lstsq
+from xbar_sort.sorting.templates.sparsity import sparsity_of_templates
+from xbar_sort.sorting.templates.template_set import first_guess, match_in_software
+from xbar_sort.spikes.subtraction import without_spikes
+from xbar_sort.spikes.trains import Spikes
+
+# Templates do not say how many spikes they are the mean of. Unless their noise tells, it is at least so many.
+_ASSUMED_SPIKES = 100
+# A template is corrected only by at least so many spikes.
+_MIN_SPIKES = 20
+# On a wide probe, filters of so many channels find those spikes as well as larger ones, and sooner.
+_SEARCH_CHANNELS = 16
+
+
+class RefinedTemplates(NamedTuple):
+    """Waveforms that are means of at least ``effective_num_spikes`` spikes each, their spikes, and the traces that those leave."""
+
+    waveforms: np.ndarray
+    effective_num_spikes: np.ndarray
+    spikes: Spikes
+    residual: np.ndarray
+
+
+def refine_templates(bench: Bench, templates: np.ndarray) -> RefinedTemplates:
+    """Find the templates' spikes in software, and correct them by those.
+
+    Tails that were cut off would pass for background units. A noisy template is averaged with its spikes.
+    """
+    sparsity, covered = sparsity_of_templates(bench, templates), np.asarray(templates.any(axis=2, keepdims=True))
+    effective_num_spikes, levels = (
+        _effective_num_spikes(templates, sparsity, bench.calibration.noise_levels),
+        bench.calibration.noise_levels,
+    )
+    noisy, library = np.isfinite(effective_num_spikes), first_guess(bench, templates * sparsity[:, None])
+    searched, noise = library.waveforms, library.noise
+    if noisy.any():
+        # This first measure of the noise still holds some of the spikes.
+        excess = np.median(noise.variances[levels > 0] / levels[levels > 0] ** 2)
+        searched[noisy] = denoise(searched[noisy], excess * effective_num_spikes[noisy], noise) * covered[noisy]
+    spikes = match_in_software(bench if sparsity.all() else bench.with_channels(_SEARCH_CHANNELS), library)
+    residual, counts = (
+        without_spikes(bench.calibration.traces, spikes, searched, bench.window),
+        spikes.counts(len(effective_num_spikes)),
+    )
+    counts = counts * (counts >= _MIN_SPIKES)
+    change = fit_templates_lstsq(residual, spikes[counts[spikes.units] > 0], bench.window, sparsity, iterations=0)
+    change[~noisy] = denoise(change[~noisy] * ~covered[~noisy], counts[~noisy], noise) * ~covered[~noisy]
+    for unit in np.flatnonzero(noisy):
+        share = covered[unit] * np.float32(effective_num_spikes[unit] / (effective_num_spikes[unit] + counts[unit]))
+        change[unit] += share * (templates[unit] * sparsity[unit] - searched[unit] - change[unit])
+    without_spikes(residual, spikes, change, bench.window, out=residual)
+    return RefinedTemplates(
+        np.add(searched, change, out=change), np.where(noisy, effective_num_spikes, _ASSUMED_SPIKES), spikes, residual
+    )
+
+
+def _effective_num_spikes(templates: np.ndarray, sparsity: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """How many spikes, with none colliding, would give a mean as noisy as each template is beyond its footprint.
+
+    It is infinite where that cannot be told. On a busy probe, a plain mean is worth few of its spikes.
+    """
+    energies, effective_num_spikes = np.einsum("utc,utc->uc", templates, templates), np.full(len(templates), np.inf)
+    for unit, far in enumerate(~sparsity & (levels > 0)):
+        if far.any() and (energy := np.median(energies[unit, far] / levels[far] ** 2)):
+            effective_num_spikes[unit] = templates[unit].any(axis=1).sum() / energy
+    return effective_num_spikes

@@ -1,0 +1,60 @@
+"""The channels that a unit's waveform may reach. On a wide probe the others hold only other cells' spikes."""
+
+import numba
+import numpy as np
+
+from xbar_sort.sorting.templates.bench import Bench
+from xbar_sort.spikes.trains import Spikes
+from xbar_sort.spikes.windows import Window
+from xbar_sort.threads import ordered_map
+
+_MIN_CHANNELS = 64
+# A unit is placed by so many of its spikes, clipped at this many deviations so that larger cells hardly count.
+_MOST_SPIKES = 48
+_CLIP = 3.0
+# Its strength on a channel is plain at this sampling rate.
+_ENOUGH_HZ = 10_000
+
+
+def sparsity_of_templates(bench: Bench, waveforms: np.ndarray) -> np.ndarray:
+    """A mask (units, channels) of the channels nearest to each waveform's strongest."""
+    levels = bench.calibration.noise_levels
+    return _around(bench, np.einsum("utc,utc->uc", waveforms, waveforms) / np.where(levels > 0, levels**2, np.inf))
+
+
+def sparsity_of_spikes(bench: Bench, traces: np.ndarray, spikes: Spikes, num_units: int, window: Window) -> np.ndarray:
+    """The same for units whose ``spikes`` lie somewhere in ``window`` of ``traces``."""
+    if traces.shape[1] <= _size(bench):
+        return np.ones((num_units, traces.shape[1]), bool)
+    whole, limits = spikes[window.fits(spikes.frames, len(traces))], np.float32(_CLIP) * bench.calibration.noise_levels
+    samples = np.arange(0, window.length, max(1, int(bench.calibration.rate // _ENOUGH_HZ)))
+
+    def strength(unit: int) -> np.ndarray:
+        starts = whole.frames[whole.units == unit][:_MOST_SPIKES] - window.before
+        return _clipped_sum(traces, starts, samples, limits).var(axis=0) / np.where(limits > 0, limits**2, np.inf)
+
+    return _around(bench, np.array(list(ordered_map(strength, range(num_units)))).reshape(num_units, len(limits)))
+
+
+def _size(bench: Bench) -> int:
+    return max(_MIN_CHANNELS, 2 * bench.chip.mapping.max_channels)
+
+
+def _around(bench: Bench, strengths: np.ndarray) -> np.ndarray:
+    """Without a geometry, all channels are equally near and the strongest are taken."""
+    nearest = np.lexsort((-strengths, bench.calibration.distances[strengths.argmax(axis=1)]))
+    mask = np.zeros(strengths.shape, bool)
+    np.put_along_axis(mask, nearest[:, : _size(bench)], True, axis=1)
+    return mask
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"nnan", "nsz"})
+def _clipped_sum(traces: np.ndarray, starts: np.ndarray, samples: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    sums = np.zeros((len(samples), traces.shape[1]), np.float32)
+    for index, sample in enumerate(samples):
+        total = sums[index]
+        for start in starts:
+            row = traces[start + sample]
+            for channel in range(len(row)):
+                total[channel] += min(max(row[channel], -limits[channel]), limits[channel])
+    return sums

@@ -1,0 +1,139 @@
+"""Hardware-aware fine-tuning of the pursuit's filters.
+
+Each step programs fresh devices, calibrates that chip on its own responses, and lowers a smooth count of the
+pursuit's mistakes. docs/fine-tuning.md gives the method and its figures.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from xbar_sort.chip import Chip
+from xbar_sort.compiler.placement import place
+from xbar_sort.compiler.program import compile_filters
+from xbar_sort.errors import XbarWarning
+from xbar_sort.nn.cores import draw_seed
+from xbar_sort.sorting.filters.bank import pursuit_bank, under_filters
+from xbar_sort.sorting.matching.programming import calibrate, pick_noise_sample
+from xbar_sort.sorting.templates.bench import Bench
+from xbar_sort.sorting.templates.template_set import TemplateSet
+from xbar_sort.sorting.training.optimiser import Optimiser
+from xbar_sort.sorting.training.surrogate_loss import TOLERANCE_MS, SurrogateLoss, held_out, seeded
+from xbar_sort.sorting.training.unit_groups import UnitGroup, group_units
+from xbar_sort.spikes.scoring import count_matches
+
+_STEPS = 80
+_STEPS_WITH_WIRES = 30
+_WARM_UP_STEPS = 10
+_STEPS_PER_RANGING = 10
+
+_HELD_OUT_CHIPS = 3
+# A smaller gain in F1, or in the share of spikes that are right, counts as none.
+_MIN_GAIN = 0.003
+# Wires matter if they multiply the mistakes by this.
+_WIRES_MATTER = 1.5
+
+
+def fine_tune(bench: Bench, library: TemplateSet, filters: np.ndarray, needed: np.ndarray) -> np.ndarray:
+    """Filters that make fewer mistakes on chips of ``bench``'s card. The chip of its seed is never used.
+
+    Parameters
+    ----------
+    filters : (units, taps, channels)
+        The whitened filters of ``library``'s waveforms.
+    needed : (units, channels, taps)
+        The weights that have cells.
+
+    Returns
+    -------
+    np.ndarray
+        Shaped as ``filters``, zero outside ``needed``, and at any scale. Unless training helps on every
+        held-out chip, they are the filters that were given.
+    """
+    filters = filters * needed.transpose(0, 2, 1)
+    seed = int(np.random.SeedSequence(bench.seed).generate_state(1)[0])
+    with seeded(seed, bench.device), torch.inference_mode(False), warnings.catch_warnings():
+        # What these chips clip says nothing of the chip that sorts, which gives its own warnings.
+        warnings.simplefilter("ignore", XbarWarning)
+        agreement = _examiner(bench, library, filters, needed)
+        chips = [draw_seed() for _ in range(_HELD_OUT_CHIPS)]
+        before = [agreement(filters, chip) for chip in chips]
+        if max(before) + _MIN_GAIN >= 1:
+            return filters
+        trained = _train_groups(bench, library, filters, needed)
+        helps = all(agreement(trained, chip) > old + _MIN_GAIN for chip, old in zip(chips, before, strict=True))
+    return trained if helps else filters
+
+
+def _examiner(
+    bench: Bench, library: TemplateSet, filters: np.ndarray, needed: np.ndarray
+) -> Callable[[np.ndarray, int], float]:
+    """A function that scores filters by the sorter itself, on the chip of a seed and the held-out traces.
+
+    The score is the mean F1 of the named units against the spikes that ``filters`` find in software, which
+    favours the untrained filters. It is 1 if there are no such spikes.
+    """
+    calibration, waveforms = bench.calibration, library.waveforms
+    traces, noise_sample = calibration.traces[held_out(bench)], pick_noise_sample(library.residual)
+    reference = bench.in_software().pursuit(waveforms, filters, library.residual).match(traces)
+    units = np.unique(reference.units[reference.units < library.num_named])
+    bank = pursuit_bank(waveforms, filters, calibration.noise_levels, bench.chip, calibration.rate)
+    blocks, tolerance = place(needed, bench.chip, calibration.rate), calibration.samples(TOLERANCE_MS)
+
+    def agreement(candidate: np.ndarray, seed: int) -> float:
+        if not len(units):
+            return 1.0
+        weights = torch.as_tensor(candidate.transpose(0, 2, 1), dtype=torch.float32)
+        stored = replace(bank, program=compile_filters(weights, blocks, bench.chip)).to(bench.device)
+        found = calibrate(stored, calibration, noise_sample, seed).match(traces)
+        trains = [[np.sort(some.frames[some.units == unit]) for some in (reference, found)] for unit in units]
+        return float(np.mean([2 * count_matches(a, b, tolerance) / (len(a) + len(b)) for a, b in trains]))
+
+    return agreement
+
+
+def _train_groups(bench: Bench, library: TemplateSet, filters: np.ndarray, needed: np.ndarray) -> np.ndarray:
+    """Train one neighbourhood after another, so that a step's cost does not grow with the probe."""
+    peak = float(np.abs(filters).max())
+    weights = filters.transpose(0, 2, 1) / peak
+    cut = under_filters(library.waveforms, bench.chip, bench.calibration.rate)
+    energies = np.einsum("utc,utc->u", filters, cut, dtype=np.float64)
+    blocks = place(needed, bench.chip, bench.calibration.rate)
+    for units, count in group_units(cut, np.asarray(needed.any(axis=2)), energies > 0):
+        group = UnitGroup.of(units, count, blocks, bench.chip)
+        surrogate = SurrogateLoss(bench, library, group, energies[units])
+        trained = _tuned(surrogate, surrogate.tensor(weights[group.cells]), surrogate.tensor(needed[group.cells]))
+        weights[np.ix_(units[:count], group.channels)] = trained[:count].cpu().numpy()
+    return np.ascontiguousarray(peak * weights.transpose(0, 2, 1))
+
+
+def _tuned(surrogate: SurrogateLoss, start: Tensor, needed: Tensor) -> Tensor:
+    """Train without the wires, whose solve takes most of a step, and go on with them if they matter."""
+    chip = surrogate.chip
+    no_wires = chip.core.model_copy(update={"row_wire_ohm": 0.0, "column_wire_ohm": 0.0})
+    unwired = chip.model_copy(update={"core": no_wires})
+    trained = _train(surrogate, start, needed, unwired, _STEPS)
+    if not (chip.core.row_wire_ohm or chip.core.column_wire_ohm):
+        return trained
+    seed = draw_seed()
+    with_wires, without = (surrogate.mistakes(trained, card, seed) for card in (chip, unwired))
+    if with_wires <= _WIRES_MATTER * without + _MIN_GAIN:
+        return trained
+    return _train(surrogate, trained, needed, chip, _STEPS_WITH_WIRES)
+
+
+def _train(surrogate: SurrogateLoss, start: Tensor, needed: Tensor, chip: Chip, num_steps: int) -> Tensor:
+    descent = Optimiser(surrogate, start, needed)
+    with torch.enable_grad():
+        for step in range(num_steps):
+            weights = descent.weights()
+            if step % _STEPS_PER_RANGING == 0:
+                cores = surrogate.cores(weights, chip)
+            loss = functional.softplus(surrogate.margins(cores, weights)).mean()
+            descent.step(loss, min(1, (step + 1) / _WARM_UP_STEPS) * (1 - step / num_steps))
+    return descent.weights().detach()

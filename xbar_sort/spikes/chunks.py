@@ -1,0 +1,56 @@
+"""Cutting a stream of traces into overlapping spans that stand at fixed frames."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """``count`` frames from ``first`` on, in ``samples`` (samples, channels) with their context.
+
+    ``remaining`` is the number of frames from ``first`` to the traces' end, or some number past the context.
+    ``flags`` marks the samples that a volatile gate has flagged.
+    """
+
+    first: int
+    count: int
+    remaining: int
+    samples: np.ndarray
+    flags: np.ndarray | None = None
+
+
+def cut_chunks(chunks: Iterable[np.ndarray], size: int, before: int, after: int) -> Iterator[Chunk]:
+    """Spans of ``size`` frames, whatever the sizes of the chunks. Zeros stand beyond the traces' ends."""
+    held: list[np.ndarray] = []
+    first = total = 0
+    for chunk in chunks:
+        held += [chunk] if held else [np.zeros((before, chunk.shape[1]), np.float32), chunk]
+        total += len(chunk)
+        while total - first >= size + after:
+            yield Chunk(first, size, total - first, _front(held, before + size + after))
+            first, held = first + size, _drop(held, size)
+    while first < total:
+        count = min(size, total - first)
+        samples = _front(held, before + count + after)
+        yield Chunk(first, count, total - first, np.pad(samples, ((0, before + count + after - len(samples)), (0, 0))))
+        first, held = first + count, _drop(held, count)
+
+
+def _front(pieces: list[np.ndarray], count: int) -> np.ndarray:
+    """The first ``count`` samples; a view if they lie in one piece."""
+    parts = []
+    for piece in pieces:
+        parts.append(piece[:count])
+        count -= len(parts[-1])
+        if not count:
+            break
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _drop(pieces: list[np.ndarray], count: int) -> list[np.ndarray]:
+    index = 0
+    while index < len(pieces) - 1 and len(pieces[index]) <= count:
+        count, index = count - len(pieces[index]), index + 1
+    return [pieces[index][count:], *pieces[index + 1 :]]

@@ -1,0 +1,56 @@
+"""Spikes and their mean waveforms: cutting and averaging them."""
+
+import numba
+import numpy as np
+
+from xbar_sort.spikes.trains import Spikes
+from xbar_sort.spikes.windows import Window
+
+
+def noise_levels(traces: np.ndarray) -> np.ndarray:
+    """Each channel's standard deviation, from the median absolute value so that spikes hardly count."""
+    some = np.abs(traces[:: max(1, len(traces) // 20_000)])
+
+    def level(channel: int) -> float:
+        row = np.ascontiguousarray(some[:, channel])
+        # Blank stretches are passed over. In coarse integers a zero is a sample like any other, and stands alone.
+        if not row.all():
+            zeros = row == 0
+            row = row[~(zeros & np.roll(zeros, 1) & np.roll(zeros, -1) & np.roll(zeros, 2))]
+        row = np.sort(row)
+        return (row[len(row) // 2] + row[(len(row) - 1) // 2]) / 2 or row.mean() if len(row) else 0
+
+    return np.array([level(channel) for channel in range(some.shape[1])], np.float32) / np.float32(0.6745)
+
+
+@numba.njit(cache=True, nogil=True)
+def add_snippets(traces: np.ndarray, starts: np.ndarray, units: np.ndarray, sums: np.ndarray) -> None:
+    for start, unit in zip(starts, units):  # noqa: B905 (numba has no strict)
+        for sample in range(sums.shape[1]):
+            for channel in range(sums.shape[2]):
+                sums[unit, sample, channel] += traces[start + sample, channel]
+
+
+def mean_waveforms(traces: np.ndarray, spikes: Spikes, num_units: int, window: Window) -> np.ndarray:
+    """Each unit's mean (units, samples, channels) over its whole snippets; zero if it has none."""
+    whole = spikes[window.fits(spikes.frames, len(traces))]
+    sums = np.zeros((num_units, window.length, traces.shape[1]), np.float32)
+    add_snippets(traces, whole.frames - window.before, whole.units, sums)
+    sums /= np.maximum(whole.counts(num_units), 1)[:, None, None]
+    return sums
+
+
+def peak_positions(waveforms: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sample and channel at which each waveform stands furthest out of the noise, either way."""
+    scales = np.where(levels > 0, levels, np.inf)
+    peaks = np.array([(np.abs(waveform) / scales).argmax() for waveform in waveforms], np.int64)
+    return np.divmod(peaks, waveforms.shape[2])
+
+
+def recut(waveforms: np.ndarray, centres: np.ndarray, window: Window) -> np.ndarray:
+    """``window`` around sample ``centres[unit]`` of each waveform, with zeros beyond its ends."""
+    cut = np.zeros((len(waveforms), window.length, waveforms.shape[2]), np.float32)
+    for unit, start in enumerate(centres - window.before):
+        first, last = max(0, start), min(waveforms.shape[1], start + window.length)
+        cut[unit, first - start : last - start] = waveforms[unit, first:last]
+    return cut

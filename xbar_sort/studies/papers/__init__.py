@@ -1,0 +1,5 @@
+"""Published results, computed anew.
+
+This package owns ``xbar-sort reproduce``: the crossbar sorter of Shi et al. 2022 (`shi`), the single-memristor
+sensors (`sensor_results`), and the page that sets our figures beside the published ones.
+"""

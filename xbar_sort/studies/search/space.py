@@ -1,0 +1,113 @@
+"""The keys of a chip that a search varies, and the limits that a design must meet."""
+
+from collections.abc import Collection, Mapping, Sequence
+from functools import reduce
+from math import log
+from typing import Any
+
+from pydantic import Field
+
+from xbar_sort.chip import Chip
+from xbar_sort.chip.cards import load_chip
+from xbar_sort.config import Config
+from xbar_sort.cost.sheet import Cost
+from xbar_sort.errors import InputError
+
+Space = dict[str, tuple[Any, ...]]
+
+MAX_VALUES = 100
+# Numbers are in order, as the optimiser takes neighbours to be alike. No gate is the lowest threshold.
+_USUAL: Space = {
+    "weights.bits": (2, 3, 4, 5, 6),
+    "weights.encoding": ("differential", "offset"),
+    "inputs.bits": (3, 4, 5, 6, 7, 8),
+    "inputs.encoding": ("pulse-width", "amplitude", "bit-serial"),
+    "adc.bits": (3, 4, 5, 6, 7, 8),
+    "core.rows": (32, 64, 128, 256),
+    "core.columns": (32, 64, 128, 256),
+    "mapping.window_ms": (0.5, 0.7, 1.0, 1.5, 2.0, 3.0),
+    "mapping.max_channels": (1, 2, 3, 4, 6, 8, 12, 16, 32),
+    "circuits.table_bits": (4, 5, 6, 8),
+    "gate.threshold": (None, 3.0, 3.5, 4.0, 4.5, 5.0, 6.0),
+    "gate.channels": (1, 2, 4),
+    "gate.wake_ms": (0.03, 0.07, 0.1, 0.2, 0.4),
+}
+_PURSUIT_KEYS = ("mapping.max_channels", "circuits.table_bits")
+
+
+class Limits(Config):
+    """What a design must meet, beside keeping up with the samples. Power is the whole chip's, with leakage."""
+
+    min_f1: float | None = Field(None, ge=0, le=100, description="In percent.")
+    max_power_w: float | None = Field(None, gt=0)
+    max_area_mm2: float | None = Field(None, gt=0)
+    max_latency_s: float | None = Field(None, gt=0, description="From a spike's peak to its label.")
+
+    def excesses(self, f1: float, cost: Cost) -> dict[str, float]:
+        """How far each limit is passed, or 0 and less if it is met. Ten points of F1 weigh as a factor of e."""
+        ceilings = {
+            "rate": (cost.rate_hz, cost.max_rate_hz),
+            "power": (cost.power_w, self.max_power_w),
+            "area": (cost.area_mm2, self.max_area_mm2),
+            "latency": (cost.latency_s, self.max_latency_s),
+        }
+        excesses = {name: log(max(value, 1e-300) / most) for name, (value, most) in ceilings.items() if most}
+        return excesses | ({} if self.min_f1 is None else {"F1": (self.min_f1 - f1) / 10})
+
+    def broken(self, f1: float, cost: Cost) -> list[str]:
+        return [name for name, excess in self.excesses(f1, cost).items() if excess > 0]
+
+
+def value_of(chip: Chip, key: str) -> Any:
+    return reduce(getattr, key.split("."), chip)
+
+
+def usual_space(chip: Chip, rule: str, num_channels: int, fixed: Collection[str]) -> Space:
+    """The usual keys but the ``fixed`` ones, with the values that this chip, rule and probe can take."""
+    widths = _USUAL["mapping.max_channels"]
+    space = _USUAL | {"mapping.max_channels": widths[: 1 + sum(width < num_channels for width in widths)]}
+    unwanted = {*fixed, *(_PURSUIT_KEYS if rule == "paper" else ())}
+    if "gate.threshold" in fixed and chip.gate.threshold is None:
+        unwanted |= {"gate.channels", "gate.wake_ms"}
+    usable = {key: tuple(v for v in values if _takes(chip, key, v)) for key, values in space.items()}
+    return {key: values for key, values in usable.items() if values and key not in unwanted}
+
+
+def checked_space(chip: Chip, vary: Mapping[str, Sequence[Any]]) -> Space:
+    """The user's values as the chip reads them, each once, and numbers in order."""
+    if not isinstance(vary, Mapping):
+        raise InputError(f'vary is a {type(vary).__name__}; give a dict, as in {{"weights.bits": [2, 3, 4]}}')
+    space = {}
+    for key, values in vary.items():
+        if not isinstance(values, Collection) or isinstance(values, str) or not 0 < len(values) <= MAX_VALUES:
+            raise InputError(f"give {key} a list of 1 to {MAX_VALUES} values to try")
+        key = ".".join(part.strip() for part in str(key).split("."))
+        read = [value_of(load_chip(chip, {key: value}), key) for value in values]
+        if not all(isinstance(value, int | float | str | None) for value in read):
+            raise InputError(f"{key} holds a list or a table; vary only keys that hold one number or word")
+        read = list(dict.fromkeys(read))
+        if is_ordered(read):
+            # With none, a threshold is at its lowest, and a number of bits at its highest.
+            none = -1.0 if key == "gate.threshold" else float("inf")
+            read.sort(key=lambda value: none if value is None else value)
+        space[key] = tuple(read)
+    return space
+
+
+def is_ordered(values: Sequence[Any]) -> bool:
+    return not any(isinstance(value, str | bool) for value in values)
+
+
+def in_effect(chip: Chip, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """``changes`` without the settings of a gate that they switch off."""
+    if changes.get("gate.threshold", chip.gate.threshold) is not None:
+        return dict(changes)
+    return {key: value for key, value in changes.items() if key not in ("gate.channels", "gate.wake_ms")}
+
+
+def _takes(chip: Chip, key: str, value: Any) -> bool:
+    try:
+        load_chip(chip, {key: value})
+    except InputError:
+        return False
+    return True

@@ -1,0 +1,83 @@
+"""The volatile detector as a crossbar's event gate: a cell on each watched channel, read after each short bin."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xbar_sort.chip.mapping import Gate
+from xbar_sort.cost.activity import GateCell
+from xbar_sort.switching.cells import Cells, thresholds_at
+from xbar_sort.switching.descriptions import DetectorCard, Variation, load_sensor
+from xbar_sort.switching.power import read_energy_j
+
+
+def _card(gate: Gate, rate: float) -> tuple[DetectorCard, float]:
+    """The card, with cells that are screened to its own figures, and the threshold's size at this rate."""
+    changes = {} if gate.relaxation_s is None else {"cell.relaxation_s": gate.relaxation_s}
+    card = load_sensor("volatile", None, changes | {"cell.variation": Variation().model_dump()})
+    return card, float(thresholds_at(card.cell, min(card.drive.pulse_s, 1 / rate))[0])
+
+
+def gate_cell(gate: Gate, rate: float) -> GateCell:
+    """A quiet sample is noise across a cell at rest. One in a flagged bin is at most the limit on a saturated cell."""
+    assert gate.threshold is not None
+    card, threshold_v = _card(gate, rate)
+    cell, drive = card.cell, card.drive
+    return GateCell(
+        quiet_j=(threshold_v / gate.threshold) ** 2 / cell.rest_ohm * drive.pulse_s,
+        flagged_j=drive.limit_v**2 / cell.negative.level_ohm * drive.pulse_s,
+        read_j=float(read_energy_j(drive, cell.negative.level_ohm)),
+    )
+
+
+@dataclass(frozen=True)
+class GateCells:
+    """A bin is flagged if its cell's resistance falls by more than the share ``edge``. ``gains`` are by channel."""
+
+    card: DetectorCard
+    gains: np.ndarray
+    edge: float
+    bin_samples: int
+    rate: float
+
+    @classmethod
+    def of(cls, gate: Gate, rate: float, thresholds: np.ndarray, peaks: np.ndarray) -> "GateCells":
+        """``thresholds`` are in the samples' units, and infinite on channels that are not watched.
+
+        ``peaks`` (2, channels) is how far the weakest watcher's spike goes down, and up. A cell sees one way only.
+        """
+        card, threshold_v = _card(gate, rate)
+        # The falls between two reads of a cell at rest are half-normal.
+        edge = np.sqrt(2) * card.cell.read_noise * (np.sqrt(2 / np.pi) + gate.band_sigmas * np.sqrt(1 - 2 / np.pi))
+        gains = np.where(peaks[1] > peaks[0], -threshold_v, threshold_v) / thresholds
+        return cls(card, gains, float(edge), gate.bin_samples(rate), rate)
+
+
+class Watch:
+    """The cells over one stretch of samples, from rest. They remember, so the samples must come in order."""
+
+    def __init__(self, gate: GateCells) -> None:
+        self._gate, self._used = gate, np.flatnonzero(gate.gains)
+        self._cells = Cells(gate.card.cell, (1, len(self._used)), np.random.default_rng(0))
+        self._last = self._cells.watch(np.zeros(1))
+        self._flags, self._first_bin = np.zeros((0, len(gate.gains)), bool), 0
+
+    def flags(self, samples: np.ndarray, first: int) -> np.ndarray:
+        """Which of ``samples`` (frames, channels), from frame ``first`` on, lie in a flagged bin.
+
+        A last bin that is not yet whole is not flagged, and its samples must come again with the next call.
+        """
+        gate, size = self._gate, self._gate.bin_samples
+        done = self._first_bin + len(self._flags)
+        if (count := (first + len(samples)) // size - done) > 0:
+            new, gains = samples[done * size - first :][: count * size, self._used], gate.gains[None, self._used]
+            stops = size * np.arange(1, count + 1)
+            played = self._cells.play(new, gains, 0 * gains, stops, 1 / gate.rate, gate.card.drive.limit_v)
+            reads = np.concatenate([self._last, self._cells.read(played.after_ohm)], axis=-1)
+            flags = np.zeros((count, len(gate.gains)), bool)
+            flags[:, self._used] = (reads[0, :, 1:] < (1 - gate.edge) * reads[0, :, :-1]).T
+            self._flags, self._last = np.concatenate([self._flags, flags]), reads[..., -1:]
+        dropped = max(0, first // size - self._first_bin)
+        self._flags, self._first_bin = self._flags[dropped:], self._first_bin + dropped
+        bins = np.arange(first, first + len(samples)) // size - self._first_bin
+        return np.pad(self._flags, ((1, 1), (0, 0)))[np.clip(bins + 1, 0, len(self._flags) + 1)]
