@@ -9,21 +9,15 @@ import itertools
 import os
 import time
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 from cases import load_case, mean_templates
 from shared_with_tests import costed_chips
 
 import xbar_sort as xs
-from xbar_sort.cost.estimate import estimate_activity
 from xbar_sort.cost.paper_accounting import paper_accounting, paper_table
-from xbar_sort.cost.pricing import compute_cost
-from xbar_sort.cost.schedule import make_schedule
-from xbar_sort.emulator.fast import program_cores
 from xbar_sort.io.datasets.folder import spikes_before
 from xbar_sort.sorting.rules.winner_take_all import paper_filters
-from xbar_sort.spikes.waveforms import noise_levels
 
 SMALL = {"mapping.window_ms": 1.0, "mapping.max_channels": 4, "inputs.bits": 5, "adc.bits": 5}
 RUNS = (
@@ -81,22 +75,16 @@ def runs(data, cache):
         case = load_case(name, 0, data, cache)
         frames = round(RUN_S * case.recording.sampling_frequency)
         recording, truth = case.recording.frame_slice(0, frames), spikes_before(case.truth, frames - 1000)
-        with mock.patch("xbar_sort.cost.pricing.make_schedule", wraps=make_schedule) as spy:
-            xs.sort(recording, truth, chip=xs.load_chip("default", keys))
-        program, logic, activity = spy.call_args.args
-        arrays = program_cores(program, 0)
+        chip = xs.load_chip("default", keys)
+        result, program = xs.sort(recording, truth, chip), xs.compile_templates(truth, chip, recording=recording)
         start = time.perf_counter()
-        cost = compute_cost(program, arrays, logic, activity)
-        print(f"{name} {keys}, costed in {time.perf_counter() - start:.2f} s\n{cost.summary()}")
-        if logic.num_reported < program.shape[0]:
-            print("  no estimate: the rates and waveforms of the background units are not known here")
+        cost = result.reprice({}).cost
+        print(f"{name} {keys}, priced in {time.perf_counter() - start:.2f} s\n{cost.summary()}")
+        if program.num_background_units:
+            print("  no estimate: the rates of the background units are not known here")
             continue
-        waveforms = mean_templates(recording, truth).templates_array / noise_levels(recording.get_traces())
-        rate_hz = cost.num_spikes / cost.duration_s / logic.num_reported
-        for label, given in (("with", waveforms), ("without", None)):
-            guess = compute_cost(program, arrays, logic, estimate_activity(program, logic, rate_hz, waveforms=given))
-            error = guess.dynamic_power_w / cost.dynamic_power_w - 1
-            print(f"  estimate {label} waveforms, less leakage: {error:+.1%}", flush=True)
+        guess = program.cost(cost.num_spikes / cost.duration_s / len(program.unit_ids))
+        print(f"  estimate, less leakage: {guess.dynamic_power_w / cost.dynamic_power_w - 1:+.1%}", flush=True)
 
 
 if __name__ == "__main__":

@@ -11,9 +11,10 @@ import pandas as pd
 import torch
 from scipy.optimize import brentq
 
-from xbar_sort.devices.cell import Cell, Programming
+from xbar_sort.devices.cell import Cell
 from xbar_sort.devices.fit import Floats, Measurements, fit_cell, sample_cells
-from xbar_sort.devices.state import Draws, Written, read_deviation, write_cells
+from xbar_sort.devices.model import Draws, Programming, Written
+from xbar_sort.devices.state import read_deviation, write_cells
 
 FIFTHS_US = np.linspace(0, 42, 6)
 COPIES = 300  # Emulated cells for each held-out one.

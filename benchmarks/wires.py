@@ -23,7 +23,7 @@ from xbar_sort.crossbar.wires import (
     fast_error_bound,
 )
 from xbar_sort.devices.cell import Cell
-from xbar_sort.devices.state import Draws
+from xbar_sort.devices.model import Draws
 
 G_OFF, G_ON = 0.7e-6, 40e-6
 

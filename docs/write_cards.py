@@ -42,7 +42,7 @@ def _table(table: Schema, definitions: Schema, name: str) -> Iterator[str]:
     for key, field in table["properties"].items():
         if reference := next((kind["$ref"] for kind in field.get("anyOf", [field]) if "$ref" in kind), None):
             inner[f"{name}.{key}".lstrip(".")] = definitions[reference.rpartition("/")[2]]
-        if not reference or "anyOf" in field:
+        if not reference or {"type": "null"} in field.get("anyOf", []):
             yield _row(f"`{key}`", _values(field), _default(field), field.get("description", ""))
     for key, within in inner.items():
         yield from _table(within, definitions, key)

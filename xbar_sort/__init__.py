@@ -1,4 +1,8 @@
-"""Spike sorting on emulated resistive crossbars."""
+"""Spike sorting on emulated resistive crossbars.
+
+The names here are the public interface, together with `xbar_sort.plugin` and the ``xbar-sort`` command. The modules
+beside this one hold what every package shares: errors, validated settings, text files and threads.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -14,11 +18,10 @@ if TYPE_CHECKING:
     from xbar_sort.report.sort_page import write_report
     from xbar_sort.sensors.sensing import sense
     from xbar_sort.sorting.api.compiling import compile_templates
+    from xbar_sort.sorting.api.program import SortProgram, load_program
     from xbar_sort.sorting.api.result import SortResult, load_result
     from xbar_sort.sorting.api.sorter import sort, sort_chips
     from xbar_sort.sorting.api.streaming import StreamingSorter
-    from xbar_sort.sorting.pipeline.compiled_sorter import SortProgram
-    from xbar_sort.sorting.pipeline.program_folder import load_program
     from xbar_sort.studies.search.run import search_chips
     from xbar_sort.studies.sweep.result import load_sweep
     from xbar_sort.studies.sweep.run import sweep
@@ -52,14 +55,14 @@ _HOMES = {
     "CrossbarConv1d": "nn.layers",
     "CrossbarLinear": "nn.layers",
     "InputError": "errors",
-    "SortProgram": "sorting.pipeline.compiled_sorter",
+    "SortProgram": "sorting.api.program",
     "SortResult": "sorting.api.result",
     "StreamingSorter": "sorting.api.streaming",
     "XbarWarning": "errors",
     "compile_templates": "sorting.api.compiling",
     "convert_layers": "nn.convert",
     "load_chip": "chip.cards",
-    "load_program": "sorting.pipeline.program_folder",
+    "load_program": "sorting.api.program",
     "load_result": "sorting.api.result",
     "load_sweep": "studies.sweep.result",
     "search_chips": "studies.search.run",

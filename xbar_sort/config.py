@@ -1,10 +1,14 @@
 """Validated settings, and one-line messages for those that are refused."""
 
 import difflib
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
+
+from xbar_sort.errors import InputError
+
+_Entry = TypeVar("_Entry")
 
 
 class Config(BaseModel):
@@ -22,6 +26,18 @@ class Config(BaseModel):
         if isinstance(value, bool) and annotation is not bool:
             raise ValueError("true and false are not values of this key")
         return value
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """Give the keys that were added since a model was pickled their defaults."""
+        defaults = {name: field.default for name, field in type(self).model_fields.items()}
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
+
+
+def registered(registry: Mapping[str, _Entry], name: object, what: str) -> _Entry:
+    """Look up the decision rule, front-end stage or device model that a user has named as ``what``."""
+    if not isinstance(name, str) or name not in registry:
+        raise InputError(f"{what} = {name!r:.60}: it should be one of {', '.join(registry)}")
+    return registry[name]
 
 
 def dotted_fields(model: type[BaseModel], prefix: str = "") -> dict[str, bool]:

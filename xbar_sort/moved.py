@@ -24,7 +24,7 @@ _MODULES = {
 
 
 class _MovedModules(MetaPathFinder, Loader):
-    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:  # type: ignore[override]
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         return ModuleSpec(name, self) if name in _MODULES else None
 
     def exec_module(self, module: ModuleType) -> None:

@@ -1,14 +1,15 @@
 """Using every core without letting their number change a result."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 # So many spans are worked on at a time, so that the host prepares one while the device runs another.
 CHUNKS_AT_ONCE = 2
@@ -19,28 +20,68 @@ _Result = TypeVar("_Result")
 _pool: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
 
 
+_lock = threading.Lock()
+# For each sort that is running: every BLAS library, with the limit that it had before the first of them began.
+_blas_limits: list[list[tuple[Any, int]]] = []
+
+
 @contextmanager
 def reproducible_threads(device: torch.device | None = None) -> Iterator[None]:
-    """Run each numerical call on one thread, and give torch's threads to ``ordered_map`` instead.
+    """Run each numerical call on one thread, and give as many threads as torch has to `ordered_map` instead.
 
-    A sum that is split over threads rounds differently, and an ADC turns that into another code. For a
-    GPU there are only as many threads as its memory is shared between.
+    A sum that is split over threads rounds differently, and an ADC turns that into another code. Torch is limited
+    on the sort's own threads alone. BLAS has only one limit for the whole process, so that is lowered for as long as
+    any sort runs, and then put back. For a GPU there are only as many threads as its memory is shared between.
     """
     count = torch.get_num_threads()
     workers = count if device is None or device.type == "cpu" else min(count, CHUNKS_AT_ONCE)
-    torch.set_num_threads(1)
+    with ExitStack() as stack:
+        stack.enter_context(_single_threaded_blas())
+        stack.callback(_restore_this_thread, count)
+        pool = stack.enter_context(ThreadPoolExecutor(workers))
+        with _sparing_other_threads():
+            torch.set_num_threads(1)
+            # A thread takes its limit when it first asks for it. The barrier makes each worker do so now.
+            barrier = threading.Barrier(workers)
+            list(pool.map(lambda _: (torch.get_num_threads(), barrier.wait()), range(workers)))
+        stack.callback(_pool.reset, _pool.set((pool, workers)))
+        yield
+
+
+@contextmanager
+def _single_threaded_blas() -> Iterator[None]:
+    with _lock:
+        libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+        _blas_limits.append(_blas_limits[0] if _blas_limits else [(one, one.num_threads) for one in libraries])
+        _limit_blas((library, 1) for library, _ in _blas_limits[0])
     try:
-        with (
-            threadpool_limits(1),
-            ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,)) as pool,
-        ):
-            token = _pool.set((pool, workers))
-            try:
-                yield
-            finally:
-                _pool.reset(token)
+        yield
     finally:
+        with _lock:
+            original = _blas_limits.pop()
+            _limit_blas(() if _blas_limits else original)
+
+
+def _limit_blas(limits: Iterable[tuple[Any, int]]) -> None:
+    """Since version 3.8, threadpoolctl's own setter ignores all threads but one, and sorts may run on any."""
+    for library, count in limits:
+        getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+
+
+def _restore_this_thread(count: int) -> None:
+    with _sparing_other_threads():
         torch.set_num_threads(count)
+
+
+@contextmanager
+def _sparing_other_threads() -> Iterator[None]:
+    """Torch's limit holds for the thread that sets it, and for all that start later. A spare one undoes the latter."""
+    with _lock, ThreadPoolExecutor(1) as spare:
+        for_new_threads = spare.submit(torch.get_num_threads).result()
+        try:
+            yield
+        finally:
+            spare.submit(torch.set_num_threads, for_new_threads).result()
 
 
 def ordered_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:

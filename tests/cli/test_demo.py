@@ -3,6 +3,7 @@ import pytest
 import xbar_sort
 
 
+@pytest.mark.slow
 def test_demo_scores_each_chip_without_showing_it_the_second_half(command, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "xbar-sort-demo").mkdir()

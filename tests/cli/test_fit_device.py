@@ -29,6 +29,7 @@ def write_table(folder, spread_by_minute):
     return path
 
 
+@pytest.mark.slow
 def test_the_card_stands_alone_and_says_what_was_inherited(tmp_path):
     out = tmp_path / "new" / "lab.toml"
     run(write_table(tmp_path, {0: 3, 10: 5}), "--out", out, "--set", "weights.bits=3")
@@ -54,6 +55,7 @@ def test_without_times_the_bases_drift_is_not_kept(tmp_path):
     assert "no drift" in output
 
 
+@pytest.mark.slow
 def test_a_spread_that_shrinks_with_time_is_a_poor_fit(tmp_path):
     with pytest.warns(XbarWarning, match="fit is poor.*at 600 s"):
         run(write_table(tmp_path, {0: 5, 10: 2}), "--out", tmp_path / "lab.toml")

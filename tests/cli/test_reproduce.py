@@ -8,6 +8,7 @@ from xbar_sort.io.datasets.recipes import MEArecSettings
 from xbar_sort.studies.papers.shi.simulated import simulate_without_library
 
 
+@pytest.mark.slow
 def test_a_raw_file_and_its_kilosort_folder_stand_in_for_the_in_vivo_data(command, tmp_path):
     recording, truth = simulate_without_library(MEArecSettings(n_exc=0, n_inh=3), 8, 20_000.0, 4, 10)
     raw, kilosort, out = tmp_path / "=<b>rat.bin", tmp_path / "kilosort", tmp_path / "out"

@@ -20,6 +20,7 @@ def working_directory(tmp_path, monkeypatch):
     probe.labels(trains, probe.LENGTH).save(folder="truth")
 
 
+@pytest.mark.slow
 def test_writes_the_card_the_table_and_the_page(command):
     options = ["--vary", " gate.threshold = [4, none,40]", "--set", "adc.bits=6", "--set", "name=<b>$x$"]
     code, out, _ = command(*SEARCH, *options)
@@ -33,6 +34,7 @@ def test_writes_the_card_the_table_and_the_page(command):
     assert "already exists" in command(*SEARCH, *options)[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [

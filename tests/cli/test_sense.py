@@ -25,6 +25,7 @@ def sense(command, data, tmp_path):
     return sense
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "plots"),
     [

@@ -12,6 +12,8 @@ from xbar_sort.io.recordings.formats import read_recording
 from xbar_sort.io.sortings.formats import read_templates
 from xbar_sort.spikes.scoring import score_units
 
+pytestmark = pytest.mark.slow
+
 RECIPE = """format_version = 1
 duration_s = 6
 [spikeinterface]

@@ -40,6 +40,7 @@ def cases(draw):
     return needed, load_chip(IDEAL, keys), draw(st.sampled_from([None, 3e4, 4e7, 1e9]))
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(cases())
 def test_any_placement_holds_each_weight_once_on_good_cells_and_computes_the_same(case):

@@ -10,11 +10,10 @@ from hypothesis import strategies as st
 from tests.helpers import costed_chips
 from xbar_sort.chip.cards import card_text, load_chip
 from xbar_sort.chip.circuits import Circuits
-from xbar_sort.cost.activity import Activity
-from xbar_sort.cost.estimate import estimate_activity
 from xbar_sort.cost.parts import adc_scale
-from xbar_sort.cost.pricing import compute_cost, join_costs
+from xbar_sort.cost.pricing import compute_cost
 from xbar_sort.cost.sheet import Cost
+from xbar_sort.cost.workload import Activity
 from xbar_sort.errors import InputError
 from xbar_sort.sorting.preprocessing.gate import SpikeDetector
 
@@ -27,18 +26,28 @@ FREE = {f"circuits.{name}": 0 for name in FIGURES} | {
 
 def cost_of(keys, card="default", rate_hz=20.0, **changes):
     program, arrays = costed_chips.build(keys, card=card)
-    logic = costed_chips.logic_for(program, **changes)
-    return compute_cost(program, arrays, logic, estimate_activity(program, logic, rate_hz))
+    activity = costed_chips.estimated(program, rate_hz)
+    return compute_cost(program.chip, [costed_chips.workload_of(program, arrays, activity, **changes)])
 
 
-def by_hand(figures, keys=None, logic=None, **counts):
+OPERATIONS = {"store": 600, "scan": 6100, "fit": 60, "subtract": 900}
+
+
+def one_second(figures, keys=None, backend=None, **counts):
     """One second of 3 filters × 4 channels × 10 taps in one block, with all other figures at zero."""
     own = {f"circuits.{name}": value for name, value in figures.items()}
     chip = {"weights.bits": 4, "inputs.bits": 8, "adc.bits": 8, "adc.per_core": 1, "gate.threshold": 4}
     program, arrays = costed_chips.build(chip | FREE | own | (keys or {}), card="ideal", filters=torch.ones(3, 4, 10))
-    rows = (np.full(40, 5.0),), (np.full(40, 200),), (np.zeros((0, 40)),)
-    activity = Activity(30_000, np.array([100, 200, 300]), np.array([400]), *rows, 50, 7000, 60, 900, 10)
-    return compute_cost(program, arrays, costed_chips.logic_for(program, **logic or {}), replace(activity, **counts))
+    rows = {"row_duty": (np.full(40, 5.0),), "drives": (np.zeros((0, 40)),)}
+    activity = Activity(
+        30_000, np.array([100, 200, 300]), np.array([400]), np.array([8000]), 50, OPERATIONS, 10, **rows
+    )
+    return program.chip, costed_chips.workload_of(program, arrays, replace(activity, **counts), **backend or {})
+
+
+def by_hand(*arguments, **counts):
+    chip, workload = one_second(*arguments, **counts)
+    return compute_cost(chip, [workload])
 
 
 SAMPLES = 4 * 30_000
@@ -123,7 +132,7 @@ def test_programming_is_spread_over_its_period():
 
 def test_the_blanker_by_hand():
     figures = {"compare_j": 1e-12, "latch_j": 1e-13, "latch_um2": 1, "add_um2": 10, "compare_um2": 100}
-    on = by_hand(figures, logic={"blanker_lead": 9})
+    on = by_hand(figures, backend={"blanker_lead": 9})
     off = by_hand(figures, {"blanking.threshold": None})
     assert off.breakdown["front_end"].energy_j == 0
     assert on.breakdown["front_end"].energy_j == pytest.approx(SAMPLES * (24e-12 + 12e-13))
@@ -136,7 +145,7 @@ def test_the_blanker_by_hand():
 def test_drift_tracking_by_hand():
     figures = {"latch_j": 1e-12, "add_j": 1e-13, "output_j": 1e-11, "latch_um2": 1}
     figures |= {"write_voltage_v": 2, "write_time_s": 1e-6}
-    cost = by_hand(figures, logic={"tracked_window": 20, "tracked_channels": 2}, tracked_spikes=7, rewrites=1)
+    cost = by_hand(figures, backend={"tracked_window": 20, "tracked_channels": 2}, tracked_spikes=7, rewrites=1)
     # 3 sums of 40 values of 16 bits go out; 120 weights of 5 bits, 9 × 39 overlaps of 8 and 9 rival bits come in.
     moved = 3 * 40 * 16 + 120 * 5 + 9 * 39 * 8 + 9
     summing_j = 7 * 40 * (16e-13 + (8 + 2 * 16) * 1e-12) + 7 * (2 + 16 + 1) * 1e-11
@@ -145,19 +154,23 @@ def test_drift_tracking_by_hand():
     assert cost.breakdown["programming"].energy_j == pytest.approx(120 * 4 * 40e-6 * 1e-6)
 
 
-def test_stretches_add_their_energy_and_share_the_largest_parts():
-    first = by_hand({"adc_j": 1e-9, "adc_um2": 100, "dac_um2": 1})
-    second = by_hand({"adc_j": 3e-9, "adc_um2": 500}, {"inputs.read_time_s": 1e-4}, num_frames=90_000)
-    joined = join_costs([first, second])
+def test_epochs_add_their_energy_and_share_the_largest_parts():
+    chip, first = one_second(
+        {"adc_j": 1e-9, "compare_um2": 1}, {"circuits.decision_lanes": 1, "blanking.threshold": None}
+    )
+    slow = replace(first.activity, num_frames=90_000, filter_frames=np.array([600] * 3), operations={"scan": 10**9})
+    rule = replace(first.backend.rule, memory={"tables": {"compare": 500}}, wait_samples=50)
+    second = replace(first, activity=slow, backend=replace(first.backend, rule=rule))
+    one, other, joined = (compute_cost(chip, epochs) for epochs in ([first], [second], [first, second]))
     assert joined.breakdown["adcs"].power_w == pytest.approx((600e-9 + 1800e-9) / 4)
-    assert joined.power_w * 4 == pytest.approx(joined.energy_j) == first.energy_j + second.energy_j
-    assert joined.area_mm2 == pytest.approx((500 + 256) / 1e6)
+    assert joined.power_w * 4 == pytest.approx(joined.energy_j) == one.energy_j + other.energy_j
+    assert joined.area_mm2 == pytest.approx(one.area_mm2 + 500 / 1e6)
     assert (joined.num_spikes, joined.output_bits_per_s) == (20, pytest.approx(20 * 18 / 4))
-    assert first.keeps_up and not joined.keeps_up and joined.latency_s == second.latency_s
+    assert one.keeps_up and not joined.keeps_up and joined.latency_s == other.latency_s
 
 
 def test_decision_logic_that_grows_is_paid_for():
-    figures, work = {"compare_um2": 1, "add_um2": 1}, {"subtractions": 2 * 10**8, "comparisons": 2 * 10**8 + 7000}
+    figures, work = {"compare_um2": 1, "add_um2": 1}, {"operations": OPERATIONS | {"subtract": 2 * 10**8}}
     fixed, grown = by_hand(figures, {"circuits.decision_lanes": 1}, **work), by_hand(figures, **work)
     assert grown.keeps_up and not fixed.keeps_up
     assert grown.area_mm2 - fixed.area_mm2 == pytest.approx(8 * 3 * 12 / 1e6)
@@ -220,7 +233,7 @@ def full_cost(**figures):
     keys = {"gate.threshold": 4, "circuits.table_memory": "sram"}
     keys |= {f"circuits.{name}": value for name, value in figures.items()}
     encoding = "amplitude" if any(name.startswith("dac") for name in figures) else "pulse-width"
-    return cost_of(keys | {"inputs.encoding": encoding}, filter_sections=2)
+    return cost_of(keys | {"inputs.encoding": encoding}, band_pass=True)
 
 
 @pytest.mark.parametrize("name", [*FIGURES, "state_bits", "coefficient_bits"])
@@ -255,6 +268,7 @@ def test_circuit_keys_survive_a_card_and_refuse_picojoules(tmp_path):
         ("ideal", {}, ["no ADC", "no DAC"]),
         ("tiled-256", {}, ["no time"]),
         ("default", {"programming.age_s": 0}, ["rewrites"]),
+        ("default", {"circuits.score_bits": 4}, ["circuits.score_bits is priced but not emulated"]),
         ("default", {"inputs.read_time_s": 1e-4}, ["falls behind"]),
     ],
 )
@@ -279,14 +293,14 @@ def test_derived_figures_have_their_units():
 
 def test_the_estimate_is_near_what_the_gate_does():
     program, _ = costed_chips.build({"gate.threshold": 3.5})
-    logic, rng = costed_chips.logic_for(program), np.random.default_rng(0)
+    watched, rng = costed_chips.watched_by(program), np.random.default_rng(0)
     waveforms = -np.hanning(15)[:, None] * np.array([[9, 4, 0, 0], [0, 8, 0, 2], [3, 3, 12, 0]])[:, None]
     samples = rng.normal(size=(600_000, 4))
     for waveform in waveforms:
         for start in rng.integers(0, len(samples) - 15, 400):
             samples[start : start + 15] += waveform
-    awake, crossings = SpikeDetector(np.full(4, 3.5), logic.watched, 6).awake(samples)
-    guess = estimate_activity(program, logic, 20, waveforms=waveforms, noise_hz=30e3)
+    awake, crossings = SpikeDetector(np.full(4, 3.5), watched, 6).awake(samples)
+    guess = costed_chips.estimated(program, 20, waveforms=waveforms, noise_hz=30e3)
     np.testing.assert_allclose(guess.filter_frames / guess.num_frames, awake.mean(axis=1), rtol=0.06)
     assert guess.block_frames[0] / guess.num_frames == pytest.approx(awake.any(axis=0).mean(), rel=0.06)
     assert guess.crossings / guess.num_frames == pytest.approx(crossings.mean(), rel=0.06)

@@ -10,7 +10,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from xbar_sort.crossbar.core import Core
 from xbar_sort.crossbar.half_select import disturb
 from xbar_sort.devices.cell import Cell
-from xbar_sort.devices.state import Draws, switching_voltages
+from xbar_sort.devices.model import Draws
+from xbar_sort.devices.state import switching_voltages
 from xbar_sort.errors import InputError
 
 OFF, ON = 1e-6, 1e-4

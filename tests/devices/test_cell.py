@@ -5,7 +5,8 @@ import sys
 import pytest
 from pydantic import ValidationError
 
-from xbar_sort.devices.cell import Cell, Programming, check_programming
+from xbar_sort.devices.cell import Cell
+from xbar_sort.devices.model import Programming
 from xbar_sort.devices.tables import DriftTable
 from xbar_sort.errors import InputError
 
@@ -50,7 +51,7 @@ def test_unphysical_cells_are_refused(keys, cause):
 )
 def test_programming_beyond_the_data_is_refused(cell, programming, cause):
     with pytest.raises(InputError, match=cause):
-        check_programming(Cell(**cell), Programming(**programming))
+        Cell(**cell).check_programming(Programming(**programming))
 
 
 @pytest.mark.parametrize(("age_s", "oldest_s"), [(30, 30), (60, 60), (3600, 60), (3601, 60)])

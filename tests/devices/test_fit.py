@@ -68,6 +68,7 @@ def tech_c(data_folder):
     return path, pd.read_csv(path, sep="\t", names=["address", "t", "r", "g", "first", "level", "age"])
 
 
+@pytest.mark.slow
 def test_spread_of_cells_left_out_of_the_fit(tech_c):
     _, reads = tech_c
     even, odd = (reads[reads.address % 2 == parity] for parity in (0, 1))
@@ -81,6 +82,7 @@ def test_spread_of_cells_left_out_of_the_fit(tech_c):
         assert emulated.std() == pytest.approx((group.g - group["first"]).std(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_shipped_card_is_the_fit(tech_c):
     path, reads = tech_c
     fitted = fit_cell(read_measurements(path, Layout("5", "4", "7", unit="S", time_unit="s"))[0]).cell

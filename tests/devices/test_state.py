@@ -9,9 +9,10 @@ from scipy import stats
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from xbar_sort.chip.cards import load_chip
-from xbar_sort.devices.cell import Cell, Programming
+from xbar_sort.devices.cell import Cell
+from xbar_sort.devices.model import Draws, Programming
 from xbar_sort.devices.scatter import heavy_tailed
-from xbar_sort.devices.state import Draws, age_cells, read_deviation, switching_voltages, write_cells
+from xbar_sort.devices.state import age_cells, read_deviation, switching_voltages, write_cells
 from xbar_sort.errors import InputError
 
 US = 1e-6

@@ -14,10 +14,15 @@ from xbar_sort.compiler.blocks import by_core
 from xbar_sort.compiler.netlist import core_netlist
 from xbar_sort.compiler.placement import place
 from xbar_sort.compiler.program import compile_filters
-from xbar_sort.cost.activity import DigitalBackend
+from xbar_sort.cost.backend import DigitalBackend
+from xbar_sort.cost.estimate import estimate_activity
+from xbar_sort.cost.workload import measure_workload
 from xbar_sort.crossbar.converters import drive_rows
 from xbar_sort.crossbar.power import read_energy, row_loads
 from xbar_sort.emulator.fast import program_cores
+from xbar_sort.sorting.preprocessing.band_pass import BandPass
+from xbar_sort.sorting.preprocessing.stage import SignalSample
+from xbar_sort.sorting.rules.pursuit.hardware import PursuitSize
 
 RATE = 30_000.0
 
@@ -31,11 +36,29 @@ def build(keys, shape=(3, 4, 10), card="default", filters=None):
     return program, program_cores(program, 0)
 
 
-def logic_for(program, **changes):
-    filters, channels, _ = program.shape
-    watched = None if program.chip.gate.threshold is None else np.eye(filters, channels, dtype=bool)
-    logic = DigitalBackend("pursuit", RATE, channels, filters, 0, watched, 6, 39, 60, filters**2, 39)
-    return replace(logic, **changes)
+def size_of(program):
+    """A pursuit with windows of 60 samples, and 39 lags for every pair of filters. It waits for 39 samples."""
+    return PursuitSize(program.shape[0], 16, 22, program.shape[0] ** 2, 39)
+
+
+def watched_by(program):
+    return None if program.chip.gate.threshold is None else np.eye(*program.shape[:2], dtype=bool)
+
+
+def backend_of(program, band_pass=False, **changes):
+    (filters, channels, _), words = program.shape, program.chip.circuits
+    stages = {"band_pass": BandPass(SignalSample.empty(RATE, channels)).hardware(words)} if band_pass else {}
+    return replace(DigitalBackend(RATE, channels, filters, stages, size_of(program).hardware(words), 6), **changes)
+
+
+def estimated(program, rate_hz, **options):
+    """The expected activity of a minute."""
+    operations = size_of(program).expected_operations
+    return estimate_activity(program, watched_by(program), backend_of(program), operations, rate_hz, **options)
+
+
+def workload_of(program, arrays, activity, **changes):
+    return measure_workload(program, arrays, watched_by(program), backend_of(program, **changes), activity)
 
 
 def run_deck(deck):

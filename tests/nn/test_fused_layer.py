@@ -61,6 +61,7 @@ def assert_same_but_for_tipped_codes(found, expected):
     assert ((found[0] - expected[0]).abs() > 1e-4 * expected[0].std()).float().mean() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CHIPS)
 @pytest.mark.parametrize("training", [True, False])
 def test_values_gradients_and_clipping_are_torchs(name, training, in_torch):

@@ -81,6 +81,7 @@ def test_zero_weights_learn(card, floor):
     assert (layer.eval()(x) - wanted).square().mean() < floor * wanted.square().mean()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:a crossbar layer clipped")
 @pytest.mark.parametrize("card", ["default", "shi2022"])
 def test_two_layers_learn_what_one_cannot(card):

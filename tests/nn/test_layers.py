@@ -355,6 +355,7 @@ def test_a_nan_input_does_not_come_out_as_a_number(card):
     assert conv(card)(x)[0, :, 0].isnan().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("card", shipped_files("models"))
 @pytest.mark.parametrize("taps", [3, 20])
 def test_tensors_stay_on_their_device(card, taps, monkeypatch):

@@ -28,6 +28,7 @@ def assert_same(spikes, sorting):
         np.testing.assert_array_equal(spikes[ours], vector[theirs])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "job_kwargs",
     [

@@ -4,6 +4,7 @@ import re
 import matplotlib
 import numpy as np
 import pandas as pd
+import pytest
 from matplotlib.figure import Figure
 
 from tests.helpers.browser import look_at
@@ -24,6 +25,7 @@ def small_plot(title="A line"):
     return figure
 
 
+@pytest.mark.slow
 def test_text_stays_text_in_a_browser(tmp_path):
     page = Page(MARKUP, MARKUP)
     page.section(MARKUP)

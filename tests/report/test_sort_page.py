@@ -12,6 +12,8 @@ from xbar_sort.report.effect_section import costliest
 from xbar_sort.report.unit_quality import unit_table
 from xbar_sort.sorting.diagnostics.ablation import IDEAL, TOGETHER
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["<marquee>$\\x$", "=1+1", "007"]
 TRAINS = probe.random_trains()
 SECTIONS = [

@@ -41,6 +41,7 @@ def test_the_papers_orderings_and_accuracy_on_labelled_data(trace):
     assert subtracted.figures[TRUE] > reset[TRUE] + 5
 
 
+@pytest.mark.slow
 def test_the_papers_orderings_on_the_locust_recording(locust):
     volatile, reset = check_orderings(locust, None, 4)
     assert volatile[TRUE] > reset[TRUE]

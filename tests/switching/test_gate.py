@@ -10,7 +10,6 @@ from tests.helpers import costed_chips as chips
 from tests.helpers import small_probe as probe
 from xbar_sort.chip.circuits import Circuits
 from xbar_sort.chip.mapping import Gate
-from xbar_sort.cost.estimate import estimate_activity
 from xbar_sort.cost.pricing import compute_cost
 from xbar_sort.switching.gate_cells import GateCells, Watch, gate_cell
 
@@ -48,6 +47,7 @@ def test_a_cell_that_does_not_relax_saturates_and_loses_spikes():
     assert len(probe.spikes(sort(VOLATILE | {"gate.relaxation_s": 1e4}))) < 0.5 * len(probe.pairs(TRAINS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bin_ms", [0.5, 7])
 def test_streaming_gives_the_same_spikes_within_the_stated_delay(bin_ms):
     changes = VOLATILE | {"gate.bin_ms": bin_ms}
@@ -69,11 +69,11 @@ def test_long_bins_cost_buffers_and_delay():
 def test_the_detectors_energy_by_hand():
     prices = {f"circuits.{name}": 0 for name in Circuits().values() if name.endswith("_j")}
     program, arrays = chips.build(VOLATILE | prices | {"circuits.dac_j": 1e-12, "circuits.adc_j": 2e-12})
-    logic = chips.logic_for(program, gate_cell=gate_cell(program.chip.gate, chips.RATE))
-    activity = replace(estimate_activity(program, logic, 10), num_frames=30_000, crossings=1500)
+    activity = replace(chips.estimated(program, 10), num_frames=30_000, crossings=1500)
     samples, reads = 3 * 30_000, 3 * 2000
     cells_j = (samples * (1.25 / 4) ** 2 / 1.3e6 + 1500 * 9 / 600e3 + reads * 0.04 / 700e3) * 1e-6
-    energy_j = compute_cost(program, arrays, logic, activity).breakdown["detector"].energy_j
+    workload = chips.workload_of(program, arrays, activity, gate_cell=gate_cell(program.chip.gate, chips.RATE))
+    energy_j = compute_cost(program.chip, [workload]).breakdown["detector"].energy_j
     assert energy_j == pytest.approx(samples * 1e-12 + reads * 2e-12 + cells_j, rel=1e-9, abs=0)
 
 

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from xbar_sort.chip.description import Chip
 from xbar_sort.config import Config, explain
+from xbar_sort.devices.figures import DEFAULT_MODEL
 from xbar_sort.errors import InputError
 from xbar_sort.shipped import shipped_files
 from xbar_sort.textfiles import check_format_version, read_toml
@@ -55,7 +56,8 @@ def load_card(model: type[_Model], noun: str, card: object, overrides: Mapping[s
         raise InputError(f"{noun} must be a {noun}, a card's name or a path, not a {type(card).__name__}")
     if not isinstance(overrides, Mapping | None):
         raise InputError(f'overrides is a {type(overrides).__name__}; give a dict, as in {{"weights.bits": 3}}')
-    for key, value in (overrides or {}).items():
+    # Another device model starts the cell's table afresh, so it goes first.
+    for key, value in sorted((overrides or {}).items(), key=lambda item: item[0] != "cell.model"):
         if key in _FILE_KEYS:
             raise InputError(f"{key} cannot be overridden; write it in a card, or load the other card itself")
         for part in reversed(str(key).split(".")):
@@ -141,5 +143,7 @@ def _merge(base: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     for key, value in changes.items():
         both_tables = isinstance(value, Mapping) and isinstance(base.get(key), dict)
         merges = both_tables and not _WHOLE_TABLE_KEYS.issubset(value)
+        if merges and "model" in value:
+            merges = value["model"] == base[key].get("model", DEFAULT_MODEL)
         merged[key] = _merge(base[key], value) if merges else value
     return merged

@@ -13,6 +13,8 @@ from xbar_sort.config import Config
 
 Choice = Literal["low", "nominal", "high"]
 MAX_DECISION_LANES = 4096
+# The digital logic is emulated in float32, so these word widths enter only the cost.
+UNEMULATED_WIDTHS = ("sample_bits", "gain_bits", "state_bits", "coefficient_bits", "score_bits")
 
 
 def _figure(low: float, nominal: float, high: float, *, most: float, about: str, least: float = 0.0) -> Any:

@@ -5,7 +5,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from xbar_sort.chip.circuits import Circuits
-from xbar_sort.chip.mapping import Blanking, Gate, Mapping
+from xbar_sort.chip.mapping import Blanking, FrontEndDesign, Gate, Mapping
 from xbar_sort.crossbar.design import ArrayDesign
 
 
@@ -18,6 +18,7 @@ class Chip(ArrayDesign):
     blanking: Blanking = Blanking()
     gate: Gate = Gate()
     circuits: Circuits = Circuits()
+    front_end: FrontEndDesign = FrontEndDesign()
 
     @model_validator(mode="after")
     def _check_bad_cells(self) -> Self:

@@ -14,6 +14,23 @@ def samples_in(milliseconds: float, rate: float) -> int:
     return max(1, int(milliseconds * round(rate, -1) / 1000 + 0.5 + 1e-9))
 
 
+class FrontEndDesign(Config):
+    """The digital stages that a chip can put between its samples and its cores."""
+
+    stages: tuple[str, ...] = Field(
+        ("band_pass",),
+        max_length=16,
+        description="Their names, in the order that a sample passes them. Each is built in, and costed, only if "
+        "the recording calls for it or an argument of the sort switches it on.",
+    )
+
+    @model_validator(mode="after")
+    def _check_distinct(self) -> Self:
+        if len(set(self.stages)) < len(self.stages):
+            raise ValueError("front_end.stages names a stage twice; list each once")
+        return self
+
+
 class Mapping(Config):
     """How the compiler spreads filters over cores."""
 

@@ -1,4 +1,8 @@
-"""The ``xbar-sort`` command. Each subcommand imports what it needs, so that help comes at once."""
+"""The ``xbar-sort`` command.
+
+This package owns the options and the terminal output of each subcommand, which is a thin call into the packages
+below. Each imports what it needs when it runs, so that help comes at once.
+"""
 
 import sys
 import warnings

@@ -12,7 +12,7 @@ from xbar_sort.errors import InputError
 from xbar_sort.io.output.folders import check_new_folder, new_folder
 
 if TYPE_CHECKING:
-    from xbar_sort.sorting.pipeline.compiled_sorter import SortProgram
+    from xbar_sort.sorting.api.program import SortProgram
     from xbar_sort.sorting.pipeline.estimate import CostEstimate
 
 _MAX_LISTED_CORES = 12
@@ -74,26 +74,29 @@ def compile(
     from xbar_sort.compiler.netlist import core_netlist
     from xbar_sort.cost.paper_accounting import paper_table
     from xbar_sort.sorting.pipeline.estimate import check_spike_rate, estimate_cost, paper_row
+    from xbar_sort.sorting.pipeline.program_folder import write_program
 
     check_spike_rate(spike_rate_hz)
     program = xbar_sort.compile_templates(
         templates,
         chip,
-        cast(Any, rule),
+        rule,
         recording=None if recording is None else reader.read(recording),
         calibration_s=calibration_s,
         band_pass=cast(Any, band_pass),
         fine_tune=fine_tune,
         seed=seed,
     )
-    row = paper_row(program, seed) if paper_accounting else None
-    expected = estimate_cost(program, spike_rate_hz, seed)
-    core = min(expected.arrays) if netlist_core is None else netlist_core
-    deck = core_netlist(expected.mapped, expected.arrays, core, block=netlist_block)
+    row = paper_row(program.compiled, seed) if paper_accounting else None
+    expected = estimate_cost(program.compiled, spike_rate_hz, seed)
+    core = min(expected.arrays, default=None) if netlist_core is None else netlist_core
+    deck = None if core is None else core_netlist(expected.mapped, expected.arrays, core, block=netlist_block)
     estimate = {"format_version": 1, "spike_rate_hz": spike_rate_hz, "seed": seed, "cost": expected.cost.to_dict()}
     with new_folder(out, overwrite, inputs) as draft:
-        _export(program, expected, draft)
-        (draft / f"core_{core:03}_block_{netlist_block}.cir").write_text(deck, encoding="utf-8")
+        write_program(program.compiled, draft)
+        if deck is not None:
+            _export(program, expected, draft)
+            (draft / f"core_{core:03}_block_{netlist_block}.cir").write_text(deck, encoding="utf-8")
         (draft / "estimate.json").write_text(json.dumps(estimate, indent=2) + "\n", encoding="utf-8")
 
     _summarise(program, expected)
@@ -109,13 +112,13 @@ def compile(
 def _export(program: "SortProgram", expected: "CostEstimate", folder: Path) -> None:
     from xbar_sort.io.output.core_maps import Names, write_core_maps, write_schedule
     from xbar_sort.report.floor_plan import plot_floor_plan
-    from xbar_sort.sorting.pipeline.program_folder import write_program
     from xbar_sort.spikes.windows import Window
 
     mapped, rate = expected.mapped, program.sampling_frequency
     peak_tap = Window.of_filters(program.chip, rate).before
-    write_program(program, folder)
-    names = Names(program.channel_ids[program._order], program.unit_ids[program._reported], peak_tap)
+    names = Names(
+        program.channel_ids[program.compiled.channel_order], program.unit_ids[program.compiled.units.indices], peak_tap
+    )
     write_core_maps(mapped, expected.arrays, names, folder)
     write_schedule(mapped, expected.schedule, folder / "schedule.csv")
     plot_floor_plan(mapped, expected.schedule, rate).savefig(folder / "floor_plan.png", dpi=130)

@@ -99,7 +99,7 @@ def _check_outputs(out: Path, table: Path, overwrite: bool) -> Path:
 
 def _fitted_keys(fit: "CellFit", base: "Chip") -> tuple[dict[str, Any], list[str]]:
     """The keys that put the fitted cell on the base chip, and notes on what was not fitted."""
-    inherited = {name: getattr(base.cell, name) for name in _INHERITED if getattr(base.cell, name)}
+    inherited = {name: getattr(base.cell, name) for name in _INHERITED if getattr(base.cell, name, None)}
     cell = fit.cell.model_dump() | inherited
     programming: dict[str, Any] = {"verify_tolerance_siemens": None}
     listed = ", ".join(f"cell.{name} = {value:g}" for name, value in inherited.items())

@@ -18,7 +18,12 @@ Card = Annotated[str, typer.Option("--chip", metavar="CARD", help="A chip card's
 Changes = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the card. Repeatable.")
 ]
-Rule = Annotated[str, typer.Option("--rule", metavar="pursuit|paper", help="The decision rule.")]
+RULE_HELP = "The decision rule: pursuit (the default), paper or threshold."
+Rule = Annotated[str, typer.Option("--rule", metavar="NAME", help=RULE_HELP)]
+BandPass = Annotated[
+    str,
+    typer.Option("--band-pass", metavar="auto|on|off", help="Band-pass the traces; auto does if they are wide-band."),
+]
 Seed = Annotated[int, typer.Option("--seed", metavar="N", help="The seed of every random draw.")]
 Out = Annotated[Path, typer.Option("--out", metavar="FOLDER", help="The folder to make.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier output in that folder.")]

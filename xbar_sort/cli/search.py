@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
-from xbar_sort.cli.options import RECORDING_HELP, Card, Out, Overwrite, Reader, Rule, Seed, with_reader
+from xbar_sort.cli.options import RECORDING_HELP, BandPass, Card, Out, Overwrite, Reader, Rule, Seed, with_reader
 from xbar_sort.cli.output import echo_table, one_line
 from xbar_sort.errors import InputError
 from xbar_sort.io.output.folders import check_new_folder, new_folder
@@ -51,7 +51,7 @@ def search(
     rule: Rule = "pursuit",
     seed: Seed = 0,
     device: Annotated[str, typer.Option(metavar="auto|cpu|cuda", help="Where the cores are emulated.")] = "auto",
-    band_pass: Annotated[str, typer.Option(metavar="auto|on|off", help="Band-pass the traces.")] = "auto",
+    band_pass: BandPass = "auto",
     overwrite: Overwrite = False,
 ) -> None:
     """Find the Pareto front of F1, power and area on a recording, and write the best chip's card."""

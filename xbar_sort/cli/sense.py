@@ -5,7 +5,7 @@ from typing import Annotated, Any, cast
 
 import typer
 
-from xbar_sort.cli.options import RECORDING_HELP, Changes, Out, Overwrite, Reader, Seed, with_reader
+from xbar_sort.cli.options import RECORDING_HELP, BandPass, Changes, Out, Overwrite, Reader, Seed, with_reader
 from xbar_sort.cli.output import echo_table, one_line
 from xbar_sort.io.output.folders import check_new_folder
 
@@ -32,7 +32,7 @@ def sense(
     calibration_s: Annotated[
         float | None, typer.Option(help="Seconds to calibrate on. Default: the first half, up to 30.")
     ] = None,
-    band_pass: Annotated[str, typer.Option(metavar="auto|on|off", help="Band-pass the traces.")] = "auto",
+    band_pass: BandPass = "auto",
     overwrite: Overwrite = False,
 ) -> None:
     """Detect or sort spikes with single memristors, and write the plots."""

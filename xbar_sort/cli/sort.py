@@ -6,7 +6,17 @@ from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
-from xbar_sort.cli.options import RECORDING_HELP, Changes, Out, Overwrite, Reader, Seed, with_reader
+from xbar_sort.cli.options import (
+    RECORDING_HELP,
+    RULE_HELP,
+    BandPass,
+    Changes,
+    Out,
+    Overwrite,
+    Reader,
+    Seed,
+    with_reader,
+)
 from xbar_sort.cli.output import echo_table, one_line
 from xbar_sort.errors import InputError
 from xbar_sort.io.output.folders import check_new_folder, new_folder
@@ -40,15 +50,13 @@ def sort(
         str | None, typer.Option("--chip", metavar="CARD", help="A chip card's name, or a TOML file. Default: default.")
     ] = None,
     changes: Changes = None,
-    rule: Annotated[
-        str | None, typer.Option(metavar="pursuit|paper", help="The decision rule. Default: pursuit.")
-    ] = None,
+    rule: Annotated[str | None, typer.Option(metavar="NAME", help=RULE_HELP)] = None,
     seed: Seed = 0,
     device: Annotated[str, typer.Option(metavar="auto|cpu|cuda", help="Where the cores are emulated.")] = "auto",
     calibration_s: Annotated[
         float | None, typer.Option(help="Seconds at the start of the recording to calibrate on.")
     ] = None,
-    band_pass: Annotated[str, typer.Option(metavar="auto|on|off", help="Band-pass the traces.")] = "auto",
+    band_pass: BandPass = "auto",
     fine_tune: Annotated[
         bool, typer.Option("--fine-tune", help="Train the filters against the chip's errors.")
     ] = False,
@@ -87,7 +95,7 @@ def sort(
         traces,
         None if templates is None else read_templates(templates, cast(Any, templates_from)),
         chip=chip,
-        rule=cast(Any, rule),
+        rule=rule,
         seed=seed,
         device=device,
         program=program,

@@ -1,5 +1,7 @@
 """What a chip would do at a stated spike rate, when there is no recording to count it on."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from math import isfinite
 
 import numpy as np
@@ -7,7 +9,8 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import ndtr
 
 from xbar_sort.compiler.program import Program
-from xbar_sort.cost.activity import Activity, DigitalBackend
+from xbar_sort.cost.backend import DigitalBackend
+from xbar_sort.cost.workload import Activity
 from xbar_sort.crossbar.converters import top_code
 from xbar_sort.crossbar.power import row_loads
 from xbar_sort.errors import InputError
@@ -16,14 +19,36 @@ _NUM_DRIVES = 32
 _DURATION_S = 60.0
 # With no waveforms, a spike is beyond the threshold for this long, on the channels that its filter watches.
 _SPIKE_S = 0.5e-3
-# The pursuit explains each frame in three windows. A spike within a sixth of a window of another is added
-# back and subtracted again, by assumption in one and a half rounds.
-_WINDOWS, _REPEATS = 3, 3
+
+
+@dataclass(frozen=True)
+class ExpectedFiring:
+    """What a decision rule estimates its own work from.
+
+    Attributes
+    ----------
+    num_scores
+        The scores that the filters give in all.
+    num_spikes, spikes_per_frame
+        The spikes of each unit, in all and for each sample.
+    awake_share
+        The share of the time that a filter is awake, on average.
+    woken_frames : (units, filters)
+        The samples for which one spike of a unit wakes each filter.
+    """
+
+    num_scores: int
+    num_spikes: float
+    spikes_per_frame: float
+    awake_share: float
+    woken_frames: np.ndarray
 
 
 def estimate_activity(
     program: Program,
-    logic: DigitalBackend,
+    watched: np.ndarray | None,
+    backend: DigitalBackend,
+    expected_operations: Callable[[ExpectedFiring], dict[str, int]],
     spike_rate_hz: float,
     *,
     waveforms: np.ndarray | None = None,
@@ -34,6 +59,10 @@ def estimate_activity(
 
     Parameters
     ----------
+    watched : (filters, channels) or None
+        The channels that wake each filter, if the chip has a gate.
+    expected_operations
+        The decision rule's estimate of its own work.
     spike_rate_hz
         Spikes a second of each unit, background units included.
     waveforms : (filters, samples, channels)
@@ -53,66 +82,63 @@ def estimate_activity(
     chip, num_filters = program.chip, program.shape[0]
     if waveforms is not None and (waveforms.ndim != 3 or waveforms.shape[::2] != program.shape[:2]):
         raise InputError(f"waveforms must have the shape ({num_filters}, samples, {program.shape[1]})")
-    num_frames, spikes = round(_DURATION_S * logic.rate), spike_rate_hz * _DURATION_S
-    woken, awake, crossings = _gate(program, logic, spike_rate_hz / logic.rate, waveforms, noise_hz)
+    num_frames, spikes = round(_DURATION_S * backend.rate), spike_rate_hz * _DURATION_S
+    woken, awake, crossings = _gate(program, watched, backend.rate, spike_rate_hz / backend.rate, waveforms, noise_hz)
     filter_frames, block_frames = np.split(np.rint(awake * num_frames).astype(np.int64), [num_filters])
 
-    widest = max(len(block.taps) for block in program.blocks)
+    widest = max((len(block.taps) for block in program.blocks), default=0)
     drives = np.random.default_rng(0).normal(0, input_rms, (_NUM_DRIVES, max(widest, 256))).clip(-1, 1)
     if chip.inputs.bits is not None:
         drives = np.rint(drives * top_code(chip.inputs.bits)) / top_code(chip.inputs.bits)
     duty, pulses = (load.mean() / _NUM_DRIVES for load in row_loads(drives, chip.inputs))
     reads = [np.full(len(block.taps), n) for block, n in zip(program.blocks, block_frames, strict=True)]
 
-    comparisons, fits, subtractions = float(filter_frames.sum()), 0.0, 0.0
-    if logic.rule == "pursuit":
-        neighbours = logic.num_overlaps / num_filters
-        near = neighbours * spike_rate_hz * logic.decision_span / 3 / logic.rate
-        placings = spikes * _WINDOWS * (1 - _REPEATS * np.expm1(-near))
-        # A subtraction reaches the scores that its own spike woke, and those that were awake anyway.
-        anyway = awake[:num_filters].mean()
-        own = woken[:, :num_filters]
-        scores = neighbours * logic.overlap_length * anyway + (1 - anyway) * own.sum(axis=1)
-        filters = neighbours * anyway + (1 - anyway) * own.clip(max=1).sum(axis=1)
-        subtractions = placings * scores.clip(max=neighbours * logic.overlap_length).sum()
-        fits = placings * filters.clip(max=neighbours).sum()
-        comparisons = _WINDOWS * comparisons + subtractions
+    firing = ExpectedFiring(
+        int(filter_frames.sum()),
+        spikes,
+        spike_rate_hz / backend.rate,
+        awake[:num_filters].mean(),
+        woken[:, :num_filters],
+    )
     return Activity(
         num_frames=num_frames,
         filter_frames=filter_frames,
         block_frames=block_frames,
         row_duty=tuple(duty * rows for rows in reads),
-        row_pulses=tuple(pulses * rows for rows in reads),
+        block_pulses=np.array([pulses * rows.sum() for rows in reads]),
         drives=tuple(drives[:, : len(rows)] for rows in reads),
         crossings=round(crossings * num_frames),
-        comparisons=round(comparisons),
-        fits=round(fits),
-        subtractions=round(subtractions),
-        num_spikes=round(spikes * logic.num_reported),
+        operations=expected_operations(firing),
+        num_spikes=round(spikes * backend.num_reported),
     )
 
 
 def _gate(
-    program: Program, logic: DigitalBackend, spikes_per_frame: float, waveforms: np.ndarray | None, noise_hz: float
+    program: Program,
+    watched: np.ndarray | None,
+    rate: float,
+    spikes_per_frame: float,
+    waveforms: np.ndarray | None,
+    noise_hz: float,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """For each filter and then each block, the frames that each unit's spike wakes it and the share of all
     frames that it is awake; and the crossings in a frame."""
-    num_filters, z, watched = program.shape[0], program.chip.gate.threshold, logic.watched
+    num_filters, z = program.shape[0], program.chip.gate.threshold
     groups = [*np.arange(num_filters)[:, None], *(block.filters for block in program.blocks)]
     if watched is None or z is None:
         return np.zeros((num_filters, len(groups))), np.ones(len(groups)), 0.0
     # A volatile cell is taken for a comparator that wakes half a bin more on each side.
-    size, tail = program.chip.gate.bin_samples(logic.rate), 2 * float(ndtr(-z))
-    reach = program.chip.gate.reach(logic.rate) + size // 2
+    size, tail = program.chip.gate.bin_samples(rate), 2 * float(ndtr(-z))
+    reach = program.chip.gate.reach(rate) + size // 2
     if waveforms is None:
-        beyond = np.repeat(watched[:, None], max(1, round(_SPIKE_S * logic.rate)), axis=1).astype(float)
+        beyond = np.repeat(watched[:, None], max(1, round(_SPIKE_S * rate)), axis=1).astype(float)
     else:
         beyond = (ndtr(np.abs(waveforms) - z) + ndtr(-np.abs(waveforms) - z) - tail).clip(0, 1)
     masks = np.stack([watched[group].any(axis=0) for group in groups], axis=1).astype(float)
     hazards = np.pad(-np.log1p(-beyond.clip(max=1 - 1e-9)) @ masks, ((0, 0), (reach, reach), (0, 0)))
     in_reach = uniform_filter1d(hazards, 2 * reach + 1, axis=1, mode="constant") * (2 * reach + 1)
     woken = -np.expm1(-in_reach.clip(min=0)).sum(axis=1)
-    passes = min(2 * noise_hz / logic.rate * np.exp(-(z**2) / 2), tail)
+    passes = min(2 * noise_hz / rate * np.exp(-(z**2) / 2), tail)
     by_noise = masks.sum(axis=0) * (2 * reach * passes - np.log1p(-tail))
     channels = watched.any(axis=0)
     crossings = channels.sum() * tail + spikes_per_frame * beyond[..., channels].sum()

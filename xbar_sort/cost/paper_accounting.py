@@ -16,7 +16,7 @@ from xbar_sort.crossbar.array import program_array
 from xbar_sort.crossbar.converters import drive_rows
 from xbar_sort.crossbar.power import read_energy, row_loads
 from xbar_sort.crossbar.site import ArrayRegion
-from xbar_sort.devices.state import Draws
+from xbar_sort.devices.model import Draws
 from xbar_sort.errors import InputError
 
 _CHANNELS = 100

@@ -7,19 +7,14 @@ import numpy as np
 
 from xbar_sort.chip import Chip
 from xbar_sort.chip.circuits import MAX_DECISION_LANES
-from xbar_sort.compiler.blocks import by_core
-from xbar_sort.compiler.program import Program
-from xbar_sort.cost.activity import Activity, DigitalBackend
+from xbar_sort.cost.backend import DigitalBackend
+from xbar_sort.cost.workload import Occupancy, Workload
 
 _FILTERS_PER_LANE = 16
 # Assumption: decision logic that is sized for a run is busy at most half the time, which leaves room for bursts.
 _SIZED_LOAD = 0.5
-# Offset, gain and rounding take a cycle each, and a section of the band-pass one for each addition.
-_FRONT_END_CYCLES, _SECTION_CYCLES = 3, 4
-# A fit of an amplitude and its likelihood: multiplications, and as many additions.
-FIT_STEPS = 5
-# Half of the group delay at 1 kHz of the two-section band-pass of 300 Hz to 6 kHz.
-_SECTION_DELAY_S = 54e-6
+# The offset, the gain and the rounding take a cycle each.
+_FRONT_END_CYCLES = 3
 
 
 @dataclass(frozen=True)
@@ -56,38 +51,34 @@ def _count_lanes(chip: Chip, num_filters: int, load: float) -> int:
     return chip.circuits.decision_lanes or min(enough, MAX_DECISION_LANES)
 
 
-def count_converters(program: Program, indices: list[int]) -> tuple[int, int]:
-    """The integrators and the ADCs of a core that holds these blocks. Each ADC has a multiply-add unit."""
-    chip = program.chip
-    widest = max((chip.weights.converters_for(len(program.blocks[i].filters)) for i in indices), default=0)
+def count_converters(chip: Chip, occupancy: Occupancy, core: int) -> tuple[int, int]:
+    """Return the numbers of a core's integrators and of its ADCs. Each ADC has a multiply-add unit."""
+    sizes = (len(occupancy.block_filters[block]) for block in occupancy.core_blocks[core])
+    widest = max(map(chip.weights.converters_for, sizes), default=0)
     return widest, chip.adc.per_core or widest
 
 
-def filters_on(program: Program, indices: list[int]) -> np.ndarray:
-    """The filters of which these blocks hold a part."""
-    return np.unique(np.concatenate([program.blocks[index].filters for index in indices]))
-
-
-def make_schedule(program: Program, logic: DigitalBackend, activity: Activity) -> Schedule:
+def make_schedule(chip: Chip, workload: Workload) -> Schedule:
     """Order a sample's work. A core reads its blocks in turn, and scales each code as the next is converted.
 
     The front end, the cores and the decision logic are a pipeline, so the slowest sets the rate. No queue
     stands before the cores, so a gate does not help them keep up. The decision logic has the score buffer
     before it, and is judged by its mean work.
     """
-    chip, cycle_s = program.chip, 1 / program.chip.circuits.clock_hz
-    front_s = (_FRONT_END_CYCLES + _SECTION_CYCLES * logic.filter_sections) * cycle_s
-    starts, stops = np.zeros((2, len(program.blocks)))
-    cores = by_core(program.blocks)
-    busy, arrivals = np.zeros(max(cores, default=-1) + 1), np.zeros((len(cores), program.shape[0]))
+    occupancy, backend, activity = workload.occupancy, workload.backend, workload.activity
+    cycle_s, num_filters = 1 / chip.circuits.clock_hz, occupancy.num_filters
+    front_s = (_FRONT_END_CYCLES + sum(stage.cycles for stage in backend.stages.values())) * cycle_s
+    starts, stops = np.zeros((2, len(occupancy.block_rows)))
+    cores = {core: indices for core, indices in enumerate(occupancy.core_blocks) if indices}
+    busy, arrivals = np.zeros(len(occupancy.core_blocks)), np.zeros((len(cores), num_filters))
     periods = {"the front end (raise circuits.clock_hz)": front_s}
     merges = 0.0
     for arrival, (core, indices) in zip(arrivals, cores.items(), strict=True):
-        num_adcs = count_converters(program, indices)[1]
+        num_adcs = count_converters(chip, occupancy, core)[1]
         read_s = scaled_s = front_s
         scaling_s = 0.0
         for index in indices:
-            filters = program.blocks[index].filters
+            filters = occupancy.block_filters[index]
             turns = -(-chip.weights.converters_for(len(filters)) // num_adcs)
             work_s = chip.inputs.num_reads * turns * cycle_s
             starts[index] = read_s
@@ -97,17 +88,17 @@ def make_schedule(program: Program, logic: DigitalBackend, activity: Activity) -
             scaling_s += work_s
         busy[core] = max(read_s - front_s, scaling_s)
         periods[_core_limit(chip, core, len(indices), read_s - front_s, scaling_s)] = busy[core]
-        merges += float(activity.filter_frames[filters_on(program, indices)].sum())
-    sums = np.zeros(program.shape[0])
+        merges += float(activity.filter_frames[occupancy.filters_on(core)].sum())
+    sums = np.full(num_filters, front_s)
     for arrival in np.sort(arrivals, axis=0):
         sums = np.where(arrival > 0, np.maximum(sums, arrival) + cycle_s, sums)
-    steps = merges + activity.comparisons + FIT_STEPS * activity.fits + activity.subtractions
+    steps = merges + sum(count * backend.rule.operations[name].cycles for name, count in activity.operations.items())
     one_lane_s = steps * cycle_s / activity.num_frames
-    lanes = _count_lanes(chip, program.shape[0], one_lane_s * logic.rate)
+    lanes = _count_lanes(chip, num_filters, one_lane_s * backend.rate)
     remedy = "circuits.clock_hz" if lanes == MAX_DECISION_LANES else f"circuits.decision_lanes above {lanes}"
     periods[f"the decision logic (raise {remedy})"] = decision_s = one_lane_s / lanes
     limit = max(periods, key=periods.__getitem__)
-    return Schedule(starts, stops, sums, busy, lanes, decision_s * logic.rate, float(1 / periods[limit]), limit)
+    return Schedule(starts, stops, sums, busy, lanes, decision_s * backend.rate, float(1 / periods[limit]), limit)
 
 
 def _core_limit(chip: Chip, core: int, num_blocks: int, reading_s: float, scaling_s: float) -> str:
@@ -120,28 +111,13 @@ def _core_limit(chip: Chip, core: int, num_blocks: int, reading_s: float, scalin
     return f"the reads of core {core} (lower inputs.read_time_s{more})"
 
 
-def gate_lookahead(chip: Chip, logic: DigitalBackend) -> int:
-    """Samples that a read waits for the gate, beyond those that its window waits for anyway."""
-    if logic.watched is None:
-        return 0
-    return max(0, chip.gate.lookahead(logic.rate) - logic.window_after)
-
-
-def label_delays(program: Program, logic: DigitalBackend, schedule: Schedule) -> dict[str, float]:
-    """Seconds from a spike's peak to its label, by cause.
-
-    The rule's wait includes the gate's look-ahead. Its work is that for a lone spike: a scan of all held
-    scores, a fit for each filter, one subtraction, and a second scan.
-    """
-    chip, num_filters = program.chip, program.shape[0]
-    steps = num_filters * logic.decision_span
-    if logic.rule == "pursuit":
-        steps = 2 * steps + FIT_STEPS * num_filters + logic.num_overlaps * logic.overlap_length // num_filters
+def label_delays(chip: Chip, backend: DigitalBackend, schedule: Schedule) -> dict[str, float]:
+    """Return the seconds from a spike's peak to its label, by cause. The rule's wait includes that for the gate."""
     return {
-        "band_pass": logic.filter_sections * _SECTION_DELAY_S,
-        "blanker": logic.blanker_lead / logic.rate,
-        "window": logic.window_after / logic.rate,
+        **{name: stage.delay_s for name, stage in backend.stages.items()},
+        "blanker": backend.blanker_lead / backend.rate,
+        "window": backend.window_after / backend.rate,
         "compute": float(schedule.sums_s.max()),
-        "decision_wait": logic.decision_delay / logic.rate,
-        "decision_work": steps / schedule.decision_lanes / chip.circuits.clock_hz,
+        "decision_wait": backend.decision_delay / backend.rate,
+        "decision_work": backend.rule.settling_cycles / schedule.decision_lanes / chip.circuits.clock_hz,
     }

@@ -12,7 +12,7 @@ from xbar_sort.crossbar.half_select import disturb
 from xbar_sort.crossbar.site import ArrayRegion, corner_shape
 from xbar_sort.crossbar.wires import attenuation, compensated_targets, effective_conductance
 from xbar_sort.devices.cell import Cell
-from xbar_sort.devices.state import Draws, age_cells, read_deviation, write_cells
+from xbar_sort.devices.model import DeviceModel, Draws
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Array:
     failed: Tensor | int = 0
 
 
-def target_conductance(states: Tensor, cell: Cell) -> Tensor:
+def target_conductance(states: Tensor, cell: DeviceModel) -> Tensor:
     """Siemens for cell states in [0, 1]."""
     return cell.g_off_siemens + states * (cell.g_on_siemens - cell.g_off_siemens)
 
@@ -54,11 +54,12 @@ def program_array(
             raised, headroom = _cancel_wires(wanted, site, design)
             target, gains[index] = site.put(raised, target, core), gains[index] / headroom
     target = target.expand(num_chips, -1, -1)
-    written = write_cells(target, cell, programming, draws)
+    written = cell.write(target, programming, draws)
     if core.write_scheme == "half-voltage":
+        assert isinstance(cell, Cell)
         disturbed = disturb(written.conductance, target, cell, core, draws, written.stuck)
         written = replace(written, conductance=disturbed)
-    conductance = age_cells(written, cell, programming, draws)
+    conductance = cell.age(written, programming, draws)
     if cell.kind == "binary":
         # A state's spread is no slope: it would scale each gradient by a log-normal factor.
         conductance = conductance.detach() + (target - target.detach())
@@ -112,9 +113,9 @@ def fold_array(corner: Tensor, site: ArrayRegion, design: ArrayDesign) -> tuple[
     circuit = site.circuit(corner, core)
     effective = site.take(effective_conductance(circuit, core, cell.g_off_siemens), core)
     mean = join_pairs(effective, design.weights) / span
-    if not (cell.read_noise or cell.read_noise_siemens):
+    if cell.read_noise_kind == "none":
         return mean, None
-    deviation = read_deviation(site.take(circuit.detach(), core), cell) / span
+    deviation = cell.read_deviation(site.take(circuit.detach(), core)) / span
     if core.row_wire_ohm or core.column_wire_ohm:
         deviation = deviation * site.take(attenuation(circuit.detach(), core, cell.g_off_siemens), core)
     return mean, join_pairs(deviation.square(), design.weights, sign=1)

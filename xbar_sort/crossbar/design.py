@@ -1,20 +1,24 @@
 """The parts of an array put together, and the combinations that cannot be built."""
 
-from typing import Self
+from collections.abc import Mapping
+from typing import Any, Self
 
-from pydantic import model_validator
+from pydantic import SerializeAsAny, field_validator, model_validator
 
-from xbar_sort.config import Config
+from xbar_sort.config import Config, registered
 from xbar_sort.crossbar.core import Core
 from xbar_sort.crossbar.periphery import Adc, Inputs, Weights
-from xbar_sort.devices.cell import Cell, Programming, check_programming
+from xbar_sort.devices.cell import Cell
+from xbar_sort.devices.figures import DEFAULT_MODEL
+from xbar_sort.devices.model import DeviceModel, Programming
+from xbar_sort.devices.registry import DEVICE_MODELS
 
 
 class ArrayDesign(Config):
     """Everything that decides what an array computes. The defaults are ideal."""
 
     weights: Weights = Weights()
-    cell: Cell = Cell()
+    cell: SerializeAsAny[Cell | DeviceModel] = Cell()
     programming: Programming = Programming()
     core: Core = Core()
     inputs: Inputs = Inputs()
@@ -26,9 +30,17 @@ class ArrayDesign(Config):
         turns = 0 if self.adc.bits is None else -(-conversions // (self.adc.per_core or conversions))
         return self.inputs.num_reads * (self.inputs.read_time_s + turns * self.adc.conversion_time_s)
 
+    @field_validator("cell", mode="before")
+    @classmethod
+    def _choose_device_model(cls, table: Any) -> Any:
+        if isinstance(table, DeviceModel):
+            return table
+        name = table.get("model", DEFAULT_MODEL) if isinstance(table, Mapping) else DEFAULT_MODEL
+        return registered(DEVICE_MODELS, name, "cell.model").model_validate(table)
+
     @model_validator(mode="after")
     def _check_parts_agree(self) -> Self:
-        check_programming(self.cell, self.programming)
+        self.cell.check_programming(self.programming)
         weights = self.weights
         if weights.bits is None and weights.bits_per_cell is not None:
             raise ValueError("analogue weights cannot be sliced; set weights.bits, or weights.bits_per_cell=none")
@@ -46,10 +58,8 @@ class ArrayDesign(Config):
             raise ValueError(
                 f"{self.inputs.encoding} inputs need a number of bits; set inputs.bits, or inputs.encoding=amplitude"
             )
-        if self.core.write_scheme == "half-voltage" and None in (
-            self.cell.set_voltage_v,
-            self.cell.reset_voltage_v,
-        ):
+        voltages = (self.cell.set_voltage_v, self.cell.reset_voltage_v) if isinstance(self.cell, Cell) else (None,)
+        if self.core.write_scheme == "half-voltage" and None in voltages:
             raise ValueError(
                 "the half-voltage write needs the cell's switching voltages; set cell.set_voltage_v and "
                 "cell.reset_voltage_v"

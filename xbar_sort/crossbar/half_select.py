@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from xbar_sort.crossbar.core import Core
-from xbar_sort.devices.cell import Cell, Programming
-from xbar_sort.devices.state import Draws, switching_voltages, write_cells
+from xbar_sort.devices.cell import Cell
+from xbar_sort.devices.model import Draws, Programming
+from xbar_sort.devices.state import switching_voltages, write_cells
 from xbar_sort.errors import InputError
 
 

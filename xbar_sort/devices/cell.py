@@ -1,175 +1,49 @@
-"""The description of a memory cell, and of how it is programmed."""
+"""The shipped device model, whose errors are drawn from measured or assumed distributions."""
 
-from typing import Literal, Self
+from __future__ import annotations
 
-from pydantic import Field, model_validator
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
-from xbar_sort.config import Config
-from xbar_sort.devices.tables import DriftTable, ErrorTable
-from xbar_sort.errors import InputError
+from xbar_sort.devices.figures import CellFigures
+from xbar_sort.devices.model import Draws, Written
+from xbar_sort.devices.model import Programming as Programming  # Pickled models of earlier releases find it here.
 
+# A card is loaded without torch, so the methods import the physics when they are called.
+if TYPE_CHECKING:
+    from torch import Tensor
 
-class Cell(Config):
-    """One resistive cell. Every effect is off unless a key switches it on."""
-
-    kind: Literal["multilevel", "binary"] = Field(default="multilevel", description="A binary cell is off or on.")
-    g_off_siemens: float = Field(default=0.0, ge=0, le=1, description="Conductance of the off state.")
-    g_on_siemens: float = Field(default=40e-6, gt=0, le=1, description="Highest conductance that is programmed.")
-
-    device_spread: float = Field(
-        default=0.0, ge=0, le=2, description="Device-to-device deviation of ln G, fixed for a cell's life."
-    )
-    cycle_spread: float = Field(
-        default=0.0, ge=0, le=2, description="Cycle-to-cycle deviation of ln G, drawn anew at each write."
-    )
-    lrs_spread: float = Field(
-        default=0.0,
-        ge=0,
-        le=3,
-        description="Binary cells: deviation of ln G in the on state, whose median is g_on.",
-    )
-    hrs_spread: float = Field(
-        default=0.0,
-        ge=0,
-        le=3,
-        description="Binary cells: deviation of ln G when off, where the median is g_off.",
-    )
-    write_noise_siemens: float = Field(
-        default=0.0,
-        ge=0,
-        le=1,
-        description="Deviation of a Gaussian programming error, the same in every state.",
-    )
-    write_error: ErrorTable | None = Field(default=None, description="Programming error that depends on the state.")
-    stuck_on: float = Field(default=0.0, ge=0, le=1, description="Share of cells that stay at g_on.")
-    stuck_off: float = Field(default=0.0, ge=0, le=1, description="Share of cells that stay at g_off.")
-
-    drift: DriftTable | None = Field(default=None, description="Change of conductance with the time since writing.")
-    retention_s: float | None = Field(
-        default=None, gt=0, description="Longest time a state is known to last. Greater ages are refused."
-    )
-
-    read_noise: float = Field(
-        default=0.0, ge=0, le=1, description="Read-to-read deviation, as a share of the conductance."
-    )
-    read_noise_siemens: float = Field(
-        default=0.0, ge=0, le=1, description="Read-to-read deviation that is the same in every state."
-    )
-
-    set_voltage_v: float | None = Field(
-        default=None,
-        gt=0,
-        le=100,
-        description="Mean magnitude of the voltage that switches a cell on, if known.",
-    )
-    set_voltage_std_v: float = Field(default=0.0, ge=0, le=100, description="Its deviation from cell to cell.")
-    reset_voltage_v: float | None = Field(
-        default=None,
-        gt=0,
-        le=100,
-        description="Mean magnitude of the voltage that switches a cell off, if known.",
-    )
-    reset_voltage_std_v: float = Field(default=0.0, ge=0, le=100, description="Its deviation from cell to cell.")
-
-    @model_validator(mode="after")
-    def _check_states(self) -> Self:
-        if self.g_off_siemens >= self.g_on_siemens:
-            raise ValueError(
-                f"g_off_siemens ({self.g_off_siemens:g}) is not below g_on_siemens ({self.g_on_siemens:g}); "
-                "give both in siemens, 40 µS as 40e-6"
-            )
-        if self.stuck_on + self.stuck_off > 1:
-            raise ValueError("stuck_on and stuck_off add up to over 1; give shares of the cells, 1% as 0.01")
-        if self.kind != "binary" and (self.lrs_spread or self.hrs_spread):
-            raise ValueError(
-                "lrs_spread and hrs_spread describe binary cells; set them to 0 and use cycle_spread, "
-                "or set kind to binary"
-            )
-        if self.hrs_spread and not self.g_off_siemens:
-            raise ValueError("hrs_spread does nothing to an off state of 0 S; set g_off_siemens above 0")
-        return self
-
-    @model_validator(mode="after")
-    def _check_scales(self) -> Self:
-        """An error above the whole conductance range is a slip of units."""
-        for name in ("write_noise_siemens", "read_noise_siemens"):
-            if getattr(self, name) > self.g_on_siemens:
-                raise ValueError(
-                    f"{name} ({getattr(self, name):g}) is above g_on_siemens ({self.g_on_siemens:g}); "
-                    "give it in siemens, 1 µS as 1e-6"
-                )
-        for name, table in (("write_error", self.write_error), ("drift", self.drift)):
-            if table is None or len(table.states_siemens) == 1:
-                continue
-            states = table.states_siemens
-            low, high = max(2 * states[0] - states[1], 0), 2 * states[-1] - states[-2]
-            if self.g_off_siemens < low or self.g_on_siemens > high:
-                raise ValueError(
-                    f"the {name} table holds from {low:.3g} to {high:.3g} S; keep g_off_siemens and "
-                    f"g_on_siemens within that, or set cell.{name} to none"
-                )
-        return self
-
-    @model_validator(mode="after")
-    def _check_voltages(self) -> Self:
-        for name in ("set_voltage", "reset_voltage"):
-            mean, std = getattr(self, f"{name}_v"), getattr(self, f"{name}_std_v")
-            if mean is not None and 2 * std > mean:
-                raise ValueError(f"{name}_std_v is over half of {name}_v, so many cells would switch at 0 V; lower it")
-        return self
+_SPREADS = ("device_spread", "cycle_spread", "lrs_spread", "hrs_spread", "write_noise_siemens")
 
 
-class Programming(Config):
-    """How the cells are written, and how long ago."""
+class Cell(CellFigures):
+    """One resistive cell. Every non-ideality is off unless a key switches it on."""
 
-    age_s: float = Field(default=0.0, ge=0, description="Time from first programming to the recording.")
-    refresh_s: float | None = Field(
-        default=None,
-        gt=0,
-        description="Time between rewrites of all cells. The chip is taken just before one.",
-    )
-    compensate_drift: Literal["gain", "target", "both"] | None = Field(
-        default=None,
-        description="gain: rescale each core from a reference read. target: aim each cell off, so that "
-        "its mean drift ends on the target.",
-    )
-    verify_tolerance_siemens: float | None = Field(
-        default=None,
-        gt=0,
-        le=1,
-        description="Pulse each cell until it reads this close to its target; none is once.",
-    )
-    max_pulses: int = Field(default=100, ge=1, le=10_000, description="Pulses after which verify gives up on a cell.")
+    effects: ClassVar[dict[str, dict[str, Any]]] = {
+        "Programming error": {**dict.fromkeys(_SPREADS, 0.0), "write_error": None},
+        "Stuck cells": {"stuck_on": 0.0, "stuck_off": 0.0},
+        "Cell drift": {"drift": None},
+        "Read noise": {"read_noise": 0.0, "read_noise_siemens": 0.0},
+    }
+
+    def write(self, target: Tensor, programming: Programming, draws: Draws) -> Written:
+        from xbar_sort.devices.state import write_cells
+
+        return write_cells(target, self, programming, draws)
+
+    def age(self, written: Written, programming: Programming, draws: Draws) -> Tensor:
+        from xbar_sort.devices.state import age_cells
+
+        return age_cells(written, self, programming, draws)
+
+    def read_deviation(self, conductance: Tensor) -> Tensor:
+        from xbar_sort.devices.state import read_deviation
+
+        return read_deviation(conductance, self)
 
     @property
-    def age_since_write_s(self) -> float:
-        """The greatest age that the cells have reached since a write.
+    def drifts(self) -> bool:
+        return self.drift is not None
 
-        A recording meets every phase of the refresh period, so the chip is taken at the worst, its end.
-        ``age_s`` modulo the period would show a fresh chip whenever the period divides the age.
-        """
-        return self.age_s if self.refresh_s is None else min(self.age_s, self.refresh_s)
-
-
-def check_programming(cell: Cell, programming: Programming) -> None:
-    """Refuse programming that the cell's data do not cover, or that the cell cannot follow."""
-    age_s = programming.age_since_write_s
-    key = "programming.age_s" if age_s == programming.age_s else "programming.refresh_s"
-    if cell.drift and age_s and not cell.drift.times_s[0] <= age_s <= cell.drift.times_s[-1]:
-        raise InputError(
-            f"{key} is {age_s:g} s, but drift was measured from {cell.drift.times_s[0]:g} to "
-            f"{cell.drift.times_s[-1]:g} s; choose a time in that range"
-        )
-    if cell.retention_s is not None and age_s > cell.retention_s:
-        raise InputError(
-            f"{key} is {age_s:g} s, but the cells are only known to last {cell.retention_s:g} s; "
-            "set programming.refresh_s to that or less"
-        )
-    if cell.kind == "binary" and programming.compensate_drift in ("target", "both"):
-        raise InputError("a binary cell cannot be aimed off; set programming.compensate_drift to gain")
-    tolerance = programming.verify_tolerance_siemens
-    if tolerance is not None and tolerance > cell.g_on_siemens:
-        raise InputError(
-            f"programming.verify_tolerance_siemens ({tolerance:g}) is above cell.g_on_siemens "
-            f"({cell.g_on_siemens:g}); give it in siemens, 1 µS as 1e-6"
-        )
+    @property
+    def read_noise_kind(self) -> Literal["none", "constant", "by state"]:
+        return "by state" if self.read_noise else "constant" if self.read_noise_siemens else "none"

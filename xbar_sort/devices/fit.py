@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from scipy.optimize import least_squares
 from scipy.special import ndtri
 
-from xbar_sort.devices.cell import Cell, Programming
+from xbar_sort.devices.cell import Cell
+from xbar_sort.devices.model import Draws, Programming
 from xbar_sort.devices.scatter import heavy_tailed, table_error
-from xbar_sort.devices.state import Draws, age_cells, write_cells
+from xbar_sort.devices.state import age_cells, write_cells
 from xbar_sort.devices.tables import COLUMNS, DriftTable, ErrorTable
 from xbar_sort.errors import InputError
 

@@ -4,12 +4,11 @@ Every call takes the same count of numbers from the generators, whatever the tar
 are on. So two chips that differ in one effect share the draws of all the others.
 """
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
-from xbar_sort.devices.cell import Cell, Programming, check_programming
+from xbar_sort.devices.figures import CellFigures
+from xbar_sort.devices.model import Draws, Programming, Written
 from xbar_sort.devices.scatter import aim_before_drift, table_error
 from xbar_sort.errors import InputError
 
@@ -18,37 +17,7 @@ _OFF_MARGIN = 1e-6
 _DRAWS_PER_PULSE = 4
 
 
-@dataclass(frozen=True)
-class Draws:
-    """CPU generators: ``chip`` for what is a cell's for life, ``cycle`` for what each write draws anew."""
-
-    chip: torch.Generator
-    cycle: torch.Generator
-
-
-@dataclass(frozen=True)
-class Written:
-    """Cells just after programming. Each tensor has the shape of the targets.
-
-    Attributes
-    ----------
-    conductance
-        In siemens.
-    pulses
-        Write pulses spent on each cell: none on those left off, one on the others unless they are verified.
-    failed
-        Cells that verify gave up on.
-    stuck
-        Cells that are stuck on or off.
-    """
-
-    conductance: Tensor
-    pulses: Tensor
-    failed: Tensor
-    stuck: Tensor
-
-
-def write_cells(target: Tensor, cell: Cell, programming: Programming, draws: Draws) -> Written:
+def write_cells(target: Tensor, cell: CellFigures, programming: Programming, draws: Draws) -> Written:
     """Program cells toward ``target`` (siemens, any shape).
 
     One pulse aimed at ``a`` leaves ``G = max(0, a D C B + write_noise z + E(a))``. ``D`` (device) and ``C``
@@ -58,7 +27,7 @@ def write_cells(target: Tensor, cell: Cell, programming: Programming, draws: Dra
     Targets are held between g_off and g_on, and a binary cell takes the nearer of the two. Gradients pass
     straight through that, and through verify.
     """
-    check_programming(cell, programming)
+    cell.check_programming(programming)
     device_normal = _normal(target, draws.chip)
     fault = torch.rand(target.shape, generator=draws.chip, dtype=torch.float32, device="cpu")
     fault = fault.to(target.device)
@@ -77,12 +46,12 @@ def write_cells(target: Tensor, cell: Cell, programming: Programming, draws: Dra
     return _verify(written, aim, gain, cell, programming, torch.Generator().manual_seed(int(verify_seed)))
 
 
-def age_cells(written: Written, cell: Cell, programming: Programming, draws: Draws) -> Tensor:
+def age_cells(written: Written, cell: CellFigures, programming: Programming, draws: Draws) -> Tensor:
     """Conductances at ``programming.age_since_write_s``: ``max(0, G + drift(G, age))``, in siemens.
 
     Stuck cells do not drift.
     """
-    check_programming(cell, programming)
+    cell.check_programming(programming)
     conductance = written.conductance
     normal = _normal(conductance, draws.cycle)
     if cell.drift is None or not programming.age_since_write_s:
@@ -91,7 +60,7 @@ def age_cells(written: Written, cell: Cell, programming: Programming, draws: Dra
     return torch.where(written.stuck, conductance, (conductance + change).clamp(min=0))
 
 
-def read_deviation(conductance: Tensor, cell: Cell) -> Tensor:
+def read_deviation(conductance: Tensor, cell: CellFigures) -> Tensor:
     """Deviation from one read to the next: ``sqrt((read_noise G)² + read_noise_siemens²)``, in siemens."""
     relative = cell.read_noise * conductance
     if not cell.read_noise_siemens:
@@ -99,7 +68,7 @@ def read_deviation(conductance: Tensor, cell: Cell) -> Tensor:
     return torch.hypot(relative, torch.full_like(relative, cell.read_noise_siemens))
 
 
-def switching_voltages(like: Tensor, cell: Cell, draws: Draws) -> tuple[Tensor, Tensor]:
+def switching_voltages(like: Tensor, cell: CellFigures, draws: Draws) -> tuple[Tensor, Tensor]:
     """Each cell's SET and RESET magnitude in volts, shaped as ``like``: Gaussian, cut at 1% of the mean."""
     if cell.set_voltage_v is None or cell.reset_voltage_v is None:
         raise InputError("the cell's switching voltages are unknown; give cell.set_voltage_v and cell.reset_voltage_v")
@@ -127,11 +96,11 @@ def _straight_through(value: Tensor, source: Tensor) -> Tensor:
     return value.detach() + (source - source.detach())
 
 
-def _is_on(conductance: Tensor, cell: Cell) -> Tensor:
+def _is_on(conductance: Tensor, cell: CellFigures) -> Tensor:
     return conductance > (cell.g_off_siemens + cell.g_on_siemens) / 2
 
 
-def _choose_aim(target: Tensor, cell: Cell, programming: Programming) -> tuple[Tensor, Tensor]:
+def _choose_aim(target: Tensor, cell: CellFigures, programming: Programming) -> tuple[Tensor, Tensor]:
     """What to write for each target, and which cells are left off."""
     low, high = cell.g_off_siemens, cell.g_on_siemens
     if cell.kind == "binary":
@@ -149,7 +118,7 @@ def _choose_aim(target: Tensor, cell: Cell, programming: Programming) -> tuple[T
     return aim, aim <= off_below
 
 
-def _pulse(aim: Tensor, gain: Tensor, cell: Cell, normals: list[Tensor]) -> Tensor:
+def _pulse(aim: Tensor, gain: Tensor, cell: CellFigures, normals: list[Tensor]) -> Tensor:
     """Where one write leaves cells that work."""
     for_cycle, for_state, for_noise, for_table = normals
     conductance = aim * gain
@@ -166,7 +135,7 @@ def _pulse(aim: Tensor, gain: Tensor, cell: Cell, normals: list[Tensor]) -> Tens
 
 
 def _verify(
-    first: Written, aim: Tensor, gain: Tensor, cell: Cell, programming: Programming, rng: torch.Generator
+    first: Written, aim: Tensor, gain: Tensor, cell: CellFigures, programming: Programming, rng: torch.Generator
 ) -> Written:
     """Read each pulsed cell, and write it again until it reads within the tolerance.
 

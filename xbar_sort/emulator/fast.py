@@ -130,7 +130,9 @@ class Emulator:
         self.is_linear = chip.adc.bits is None and chip.weights.encoding == "differential"
         self.responses: list[Tensor] = []
         self.folded: list[Folded] = []
-        same_noise = not (chip.cell.read_noise or chip.core.row_wire_ohm or chip.core.column_wire_ohm)
+        same_noise = chip.cell.read_noise_kind == "constant" and not (
+            chip.core.row_wire_ohm or chip.core.column_wire_ohm
+        )
         folds = ordered_map(lambda block: fold_array(arrays[block.core].conductance, block.site, chip), program.blocks)
         gains = block_gains(program, arrays)
         for block, (mean, variance), gain, scale in zip(program.blocks, folds, gains, program.scales, strict=True):

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xbar_sort.devices.state import Draws
+from xbar_sort.devices.model import Draws
 from xbar_sort.tensors import has_values
 
 # Takes the index of a read within a sample, and a (chips, batch, converters, time) tensor to match.

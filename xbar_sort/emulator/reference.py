@@ -15,7 +15,6 @@ from xbar_sort.crossbar.array import Array
 from xbar_sort.crossbar.periphery import Weights
 from xbar_sort.crossbar.site import ArrayRegion
 from xbar_sort.crossbar.wires import effective_conductance
-from xbar_sort.devices.state import read_deviation
 from xbar_sort.emulator.fast import Ranges, block_gains
 
 
@@ -84,7 +83,7 @@ def _read(
 ) -> np.ndarray:
     """The charge at each converter. Every cell fluctuates once a read, and the wires are solved anew."""
     if rng is not None:
-        noise = read_deviation(cells, chip.cell) * torch.from_numpy(rng.standard_normal(cells.shape))
+        noise = chip.cell.read_deviation(cells) * torch.from_numpy(rng.standard_normal(cells.shape))
         cells = cells + noise
     exact = chip.core.model_copy(update={"wire_solver": "exact"})
     network = site.take(

@@ -256,8 +256,8 @@ class Cores(nn.Module):
         return {**super().__getstate__(), "_kept": None}
 
     def _fingerprint(self) -> int:
-        """Defaults are left out, so that keys which later releases add do not change it."""
-        card = self.chip.model_dump_json(exclude={"name", "description"}, exclude_defaults=True)
+        """Defaults are left out, so that keys which later releases add do not change it. A layer has no front end."""
+        card = self.chip.model_dump_json(exclude={"name", "description", "front_end"}, exclude_defaults=True)
         return _digest(f"{self.num_chips}{card}".encode())
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:

@@ -26,6 +26,6 @@ if XbarSorter.sorter_name not in sorterlist.sorter_dict:
     sorterlist.sorter_dict[XbarSorter.sorter_name] = XbarSorter
     sorterlist.sorter_full_list.append(XbarSorter)
     # Only the main annotations travel with a recording to a worker.
-    BaseRecording._main_annotations.append(SPLIT_ANNOTATION)
+    BaseRecording._main_annotations.append(SPLIT_ANNOTATION)  # noqa: SLF001
 matching_methods[XbarMatching.name] = XbarMatching
 launcher.run_sorter = _run_sorter

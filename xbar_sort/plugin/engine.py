@@ -50,7 +50,3 @@ class XbarMatching(BaseTemplateMatching):
     def get_extra_outputs(self) -> dict[str, Any]:
         """Counts cannot come back from the jobs, so the cost takes one more pass over the recording."""
         return {"result": self._sorter.result() if self._sorter else None}
-
-    def clean(self) -> None:
-        if self._sorter:
-            self._sorter.restore_threads()

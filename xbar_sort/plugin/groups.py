@@ -12,12 +12,12 @@ from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting, Templa
 
 from xbar_sort.chip.mapping import samples_in
 from xbar_sort.errors import InputError
-from xbar_sort.io.sortings.sorter_output import BandPassedTemplates, SorterOutput
+from xbar_sort.io.sortings.sorter_output import SorterOutput, with_stages
 from xbar_sort.plugin.split import SPLIT_ANNOTATION
 from xbar_sort.sorting.inputs.input_templates import InputTemplates
 from xbar_sort.sorting.inputs.provenance import LABEL_REACH_MS
 from xbar_sort.sorting.inputs.user_templates import fit_to_recording, input_templates
-from xbar_sort.sorting.preprocessing.front_end import band_pass_sections
+from xbar_sort.sorting.preprocessing.band_pass import band_pass_sections
 from xbar_sort.sorting.preprocessing.traces import in_segments, read_samples
 from xbar_sort.spikes.trains import Spikes
 
@@ -67,7 +67,7 @@ def _own_shapes(
     own = inside[np.ptp(shapes.waveforms, axis=1).argmax(axis=1)]
     if not own.any():
         return None
-    templates = (BandPassedTemplates if shapes.band_passed else Templates)(
+    templates = Templates(
         templates_array=shapes.waveforms[own][:, :, inside],
         sampling_frequency=shapes.rate,
         nbefore=shapes.nbefore,
@@ -75,6 +75,7 @@ def _own_shapes(
         channel_ids=channel_ids[inside],
         unit_ids=shapes.ids[own],
     )
+    templates = with_stages(templates, shapes.passed_stages)
     if not isinstance(source, SorterOutput):
         return templates
     sorting = _selected(source.sorting, own)

@@ -10,19 +10,21 @@ from spikeinterface.core.base import minimum_spike_dtype
 
 from xbar_sort.chip.cards import ChipLike, load_chip
 from xbar_sort.plugin.groups import units_of_group
+from xbar_sort.sorting.api.arguments import checked_arguments
 from xbar_sort.sorting.api.result import SortResult
 from xbar_sort.sorting.api.sorter import sort
 from xbar_sort.sorting.diagnostics.agreement import SortingLike
+from xbar_sort.sorting.inputs.settings import Settings, check_recording
 from xbar_sort.sorting.inputs.user_templates import TemplatesLike, load_templates
-from xbar_sort.sorting.pipeline.arguments import Request
 
 
 @dataclass(frozen=True)
 class SorterJob:
     """``no_units`` is an empty array of the ids' dtype if every given unit belongs to another group."""
 
-    request: Request
-    compare_with: SortingLike
+    recording: BaseRecording
+    settings: Settings
+    arguments: dict[str, Any]
     no_units: np.ndarray | None
 
     @classmethod
@@ -32,26 +34,19 @@ class SorterJob:
         given = load_templates(templates)
         own = None if given is None else units_of_group(given, recording)
         no_units = given.unit_ids[:0] if given is not None and own is None else None
-        return cls(checked_request(recording, own, **options), compare_with, no_units)
+        options = with_overrides(**options)
+        settings = checked_arguments(own, **options)[1]
+        check_recording(recording)
+        return cls(recording, settings, {"templates": own, "compare_with": compare_with, **options}, no_units)
 
     def run(self, progress: bool) -> SortResult:
-        request, recording = self.request, self.request.recording
-        settings = request.settings.model_dump()
+        recording, settings = self.recording, self.settings.model_dump()
         if self.no_units is None:
-            return sort(
-                recording,
-                request.templates,
-                request.chip,
-                device=str(request.device),
-                program=request.program,
-                compare_with=self.compare_with,
-                progress=progress,
-                **settings,
-            )
+            return sort(recording, progress=progress, **self.arguments)
         spikes = np.zeros(0, minimum_spike_dtype)
         return SortResult(
             sorting=NumpySorting(spikes, recording.sampling_frequency, self.no_units, recording.get_num_segments()),
-            chip=request.chip,
+            chip=self.settings.chip,
             rule=settings.pop("rule"),
             seed=settings.pop("seed"),
             settings=settings,
@@ -61,14 +56,8 @@ class SorterJob:
         )
 
 
-def checked_request(
-    recording: BaseRecording,
-    templates: TemplatesLike,
-    chip: ChipLike | None = None,
-    overrides: Mapping[str, Any] | None = None,
-    **options: Any,
-) -> Request:
-    """The arguments are those of ``sort``, and the ``overrides`` of ``load_chip``."""
-    if overrides is not None:
-        chip = load_chip("default" if chip is None else chip, overrides)
-    return Request.checked(recording, templates, chip, **options)
+def with_overrides(
+    chip: ChipLike | None = None, overrides: Mapping[str, Any] | None = None, **options: Any
+) -> dict[str, Any]:
+    """Turn the plugin's parameters into the arguments of `sort`, by applying ``overrides`` to the chip."""
+    return {"chip": chip if overrides is None else load_chip("default" if chip is None else chip, overrides), **options}

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 _UNIT_IDS = "unit_ids.npy"
 _OVERRIDES = 'Changes to the chip, by dotted key, such as {"weights.bits": 3}.'
-_DOCUMENTED = re.compile(r"^(\w+)\n((?: +.*\n)+)", re.MULTILINE)
+_DOCUMENTED = re.compile(r"^(\w+) : .*\n((?: +.*\n)+)", re.MULTILINE)
 
 
 class XbarSorter(BaseSorter):

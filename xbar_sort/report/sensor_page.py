@@ -139,7 +139,7 @@ def save_sensing(
             "seed": result.seed,
             "duration_s": result.signal.duration_s,
             "calibration_s": result.signal.calibration.num_continuous / result.signal.rate,
-            "band_passed": result.signal.front_end.sections is not None,
+            "band_passed": bool(result.signal.front_end.stages),
             "reference": result.reference,
             "figures": {name: None if np.isnan(value) else value for name, value in result.figures.items()},
             "warnings": result.warnings,

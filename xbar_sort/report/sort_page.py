@@ -24,6 +24,7 @@ from xbar_sort.shipped import shipped_files
 from xbar_sort.sorting.api.result import SortResult
 from xbar_sort.sorting.diagnostics.agreement import REFERENCES
 from xbar_sort.sorting.diagnostics.inspection import Inspection
+from xbar_sort.sorting.rules.registry import RULES
 
 UNITS_FILE = "units.csv"
 _SHOWN_FILTERS = 4
@@ -167,8 +168,8 @@ def _add_cells(page: Page, result: SortResult, inspection: Inspection, ranked: p
         plot_cells(inspection, np.searchsorted(inspection.units, chosen).tolist(), result.sorting.unit_ids),
         f"{len(chosen)} of {len(programmed)} units, from the weakest to the best. Rows are a unit's largest channels, "
         f"at most {MAX_SHOWN_CHANNELS}, with the peak channel named. "
-        + "The pursuit rule stores a filter that whitens the noise, not the template. "
-        * (result.rule == "pursuit")
+        + "The rule stores a filter that whitens the noise, not the template. "
+        * RULES[result.rule].subtracts_spikes
         + "A weight's conductance is the difference of its two cells, with any slices weighted by "
         "their places. Grey has no cells."
         + " These are the cells as first written."
@@ -178,15 +179,11 @@ def _add_cells(page: Page, result: SortResult, inspection: Inspection, ranked: p
 
 def _add_spikes(page: Page, result: SortResult, inspection: Inspection, truth: Truth | None) -> None:
     traces = inspection.traces
-    reason = {
-        "pursuit": "These are the cores' scores before any spike is subtracted from them, so a neighbour's spike can "
-        "cross a threshold and not be taken.",
-        "paper": "Of the scores that cross their thresholds together, the largest is taken.",
-    }
     page.section("Scores and spikes")
     page.figure(
         plot_scores(traces, result.sorting, None if truth is None else truth.spikes(traces.segment)),
-        f"{len(traces.units)} neighbouring units in a busy stretch, each lane on its own scale. {reason[result.rule]}"
+        f"{len(traces.units)} neighbouring units in a busy stretch, each lane on its own scale. "
+        + RULES[result.rule].explanation
         + " A gap is a filter that the gate has left asleep." * bool(np.isnan(traces.scores).any()),
     )
     page.figure(plot_activity(result.sorting, inspection.bounds), "Every unit over the whole recording.")

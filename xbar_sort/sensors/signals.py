@@ -11,7 +11,7 @@ from xbar_sort.chip.mapping import samples_in
 from xbar_sort.errors import InputError
 from xbar_sort.sorting.preprocessing.blanking import extremes
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData, read_calibration
-from xbar_sort.sorting.preprocessing.front_end import FrontEnd
+from xbar_sort.sorting.preprocessing.front_end import FrontEnd, StageMode
 from xbar_sort.spikes.chunks import Chunk, cut_chunks
 from xbar_sort.spikes.trains import Spikes
 from xbar_sort.spikes.waveforms import add_snippets
@@ -31,8 +31,8 @@ class Signal:
     num_samples: int
 
     @classmethod
-    def of(cls, recording: BaseRecording, num_calibration: int, band_pass: str = "auto") -> "Signal":
-        front_end = FrontEnd.design(recording, num_calibration, band_pass)
+    def of(cls, recording: BaseRecording, num_calibration: int, band_pass: StageMode = "auto") -> "Signal":
+        front_end = FrontEnd.design(recording, num_calibration, {"band_pass": band_pass})
         calibration, _ = read_calibration(recording, front_end, num_calibration, None)
         if not calibration.noise_levels.any():
             raise InputError("every channel is flat in the calibration part; check the dtype, or raise calibration_s")

@@ -6,6 +6,9 @@ import numpy as np
 from xbar_sort.spikes.trains import Spikes
 from xbar_sort.spikes.windows import Window
 
+# The median absolute value of a standard normal variable.
+MEDIAN_OF_NORMAL = 0.6745
+
 
 def noise_levels(traces: np.ndarray) -> np.ndarray:
     """Each channel's standard deviation, from the median absolute value so that spikes hardly count."""
@@ -20,7 +23,7 @@ def noise_levels(traces: np.ndarray) -> np.ndarray:
         row = np.sort(row)
         return (row[len(row) // 2] + row[(len(row) - 1) // 2]) / 2 or row.mean() if len(row) else 0
 
-    return np.array([level(channel) for channel in range(some.shape[1])], np.float32) / np.float32(0.6745)
+    return np.array([level(channel) for channel in range(some.shape[1])], np.float32) / np.float32(MEDIAN_OF_NORMAL)
 
 
 @numba.njit(cache=True, nogil=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xbar_sort.chip.mapping import Gate
-from xbar_sort.cost.activity import GateCell
+from xbar_sort.cost.backend import GateCell
 from xbar_sort.switching.cells import Cells, thresholds_at
 from xbar_sort.switching.descriptions import DetectorCard, Variation, load_sensor
 from xbar_sort.switching.power import read_energy_j

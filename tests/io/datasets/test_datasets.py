@@ -54,6 +54,7 @@ def test_bad_recipes(tmp_path, old, new, message):
         recipe_from(SMALL.replace(old, new), tmp_path)
 
 
+@pytest.mark.slow
 def test_a_set_follows_its_seed_and_keeps_the_second_half_apart(tmp_path):
     recipe = recipe_from(SMALL, tmp_path)
     for name, seed in [("a", 0), ("b", 0), ("c", 1)]:

@@ -79,6 +79,7 @@ def test_groups_with_their_own_origins_are_moved_apart(four, tmp_path):
     assert np.ptp(wired.get_channel_locations()[:, 0]) >= 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "message"),
     [

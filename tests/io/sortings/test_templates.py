@@ -7,7 +7,7 @@ from spikeinterface.core import NpzSortingExtractor
 
 from xbar_sort.errors import InputError
 from xbar_sort.io.sortings.formats import read_templates
-from xbar_sort.io.sortings.sorter_output import BandPassedTemplates
+from xbar_sort.io.sortings.sorter_output import PreprocessedTemplates, with_stages
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The extractor is not serializable", "ignore::zarr.errors.UnstableSpecificationWarning"
@@ -18,14 +18,16 @@ pytestmark = pytest.mark.filterwarnings(
 @pytest.mark.parametrize("name", ["units.zarr", "units.json"])
 def test_templates(templates, tmp_path, name, sparse):
     if sparse:
-        templates = BandPassedTemplates.of(templates).to_sparse(np.array([[True, False, True], [False, True, False]]))
+        templates = with_stages(templates, ["band_pass"]).to_sparse(
+            np.array([[True, False, True], [False, True, False]])
+        )
     if name.endswith("zarr"):
         templates.to_zarr(tmp_path / name)
     else:
         (tmp_path / name).write_text(templates.to_json(), encoding="utf-8-sig")
     read = read_templates(tmp_path / name)
     np.testing.assert_array_equal(read.get_dense_templates(), templates.get_dense_templates())
-    assert isinstance(read, BandPassedTemplates) == sparse
+    assert isinstance(read, PreprocessedTemplates) == sparse
     assert (read.nbefore, read.is_in_uV, read.sampling_frequency) == (4, False, 29999.954)
     assert (read.unit_ids.tolist(), read.channel_ids.tolist()) == (["x", "y"], ["c", "a", "b"])
 

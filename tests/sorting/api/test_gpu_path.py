@@ -13,13 +13,15 @@ from tests.helpers import gpu_stand_ins as stand_ins
 from tests.helpers import small_probe as probe
 from xbar_sort.emulator.fast import Emulator, Ranges, program_cores
 from xbar_sort.emulator.noise import KeyedNoise
-from xbar_sort.sorting.pipeline.arguments import Request
+from xbar_sort.sorting.pipeline.compilation import prepare
+from xbar_sort.sorting.pipeline.run import make_matcher
 from xbar_sort.sorting.rules.pursuit import batched as pursuit_batched
 from xbar_sort.sorting.rules.pursuit.decider import MatchingPursuit
 from xbar_sort.sorting.rules.winner_take_all import WinnerTakeAll
 from xbar_sort.sorting.training import fine_tuning as training
 from xbar_sort.threads import CHUNKS_AT_ONCE, ordered_map, reproducible_threads
 
+ON_CPU = checked_settings(device="cpu")
 CUDA, pretend_gpu = stand_ins.CUDA, stand_ins.pretend_gpu
 
 pytestmark = pytest.mark.filterwarnings("ignore::xbar_sort.errors.XbarWarning")
@@ -31,17 +33,17 @@ TRACES = probe.planted(TRAINS, length=LENGTH)
 
 @pytest.fixture(scope="module")
 def prepared():
-    return Request.checked(probe.recording(TRACES), probe.templates(), device="cpu").prepare()
+    return prepare(probe.recording(TRACES), probe.templates(), ON_CPU)
 
 
 @pytest.fixture(scope="module")
 def matcher(prepared):
-    return prepared.matcher(0, torch.device("cpu"))
+    return make_matcher(*prepared, ON_CPU, 0)
 
 
 def crowded_scores(matcher, rate_hz, num_steps, seed=0):
     """Scores of units that fire so fast that most spikes collide, with one stretch asleep."""
-    rng, rule = np.random.default_rng(seed), matcher.decision
+    rng, rule = np.random.default_rng(seed), matcher.decider
     length = num_steps * rule.step + 2 * rule.margin
     trains = [np.flatnonzero(rng.random(length) < rate_hz / probe.RATE) for _ in range(3)]
     scores = matcher.scorer.scores([probe.planted(trains, length=length)])
@@ -64,7 +66,7 @@ def test_the_stand_in_refuses_what_cuda_refuses():
 )
 def test_the_batched_pursuit_makes_the_choices_of_the_compiled_one(matcher, rate_hz, capacity, scale):
     """A table that is scaled no longer fits in bytes."""
-    tables, scores = matcher.decision.tables, crowded_scores(matcher, rate_hz, 150)
+    tables, scores = matcher.decider.tables, crowded_scores(matcher, rate_hz, 150)
     tables = tables._replace(capacity=capacity or tables.capacity, overlaps=scale * tables.overlaps)
     expected = MatchingPursuit(tables, torch.device("cpu")).decide(scores, None)
     with pretend_gpu():
@@ -73,7 +75,7 @@ def test_the_batched_pursuit_makes_the_choices_of_the_compiled_one(matcher, rate
     np.testing.assert_array_equal(found.spikes.frames, expected.spikes.frames)
     np.testing.assert_array_equal(found.spikes.units, expected.spikes.units)
     np.testing.assert_allclose(found.spikes.amplitudes, expected.spikes.amplitudes, rtol=1e-4)
-    assert found.work == expected.work
+    assert found.operations == expected.operations
 
 
 @pytest.mark.parametrize("rule", ["pursuit", "paper"])
@@ -84,7 +86,7 @@ def test_round_trips_to_the_host_do_not_grow_with_the_spikes(matcher, rule):
         with pretend_gpu() as gpu:
             thresholds = (scores.amax(1) / 2).to(CUDA)
             decision = (
-                MatchingPursuit(matcher.decision.tables, CUDA) if rule == "pursuit" else WinnerTakeAll(thresholds, 5)
+                MatchingPursuit(matcher.decider.tables, CUDA) if rule == "pursuit" else WinnerTakeAll(thresholds, 5)
             )
             counts.append((len(decision.decide(scores.to(CUDA), None).spikes), gpu.round_trips))
     (few, trips), (many, more_trips) = counts
@@ -94,7 +96,7 @@ def test_round_trips_to_the_host_do_not_grow_with_the_spikes(matcher, rule):
 
 
 def test_scores_and_both_rules_stay_on_a_fake_gpu(matcher):
-    rule, bank, ranges = matcher.decision, matcher.scorer.bank, matcher.scorer.ranges
+    rule, bank, ranges = matcher.decider, matcher.scorer.bank, matcher.scorer.ranges
     length = 3 * rule.step + 2 * rule.margin
     with stand_ins.fake_tensors():
         program = bank.program
@@ -144,6 +146,7 @@ def test_a_sort_on_the_device_gives_the_spikes_and_the_cost_of_the_cpu(name):
     assert found.cost.energy_j == pytest.approx(expected.cost.energy_j, rel=0.01)
 
 
+@pytest.mark.slow
 def test_fine_tuning_runs_on_the_device(monkeypatch):
     monkeypatch.setattr(training, "_STEPS", 2)
     monkeypatch.setattr(training, "_MIN_GAIN", -1)
@@ -160,10 +163,10 @@ def test_a_span_takes_a_quarter_of_the_devices_memory_at_most(name, num_units, c
     waveforms = np.stack([probe.waveform(place) for place in np.linspace(1, 4, num_units)])
     recording, options = probe.recording(np.tile(TRACES, copies)), SORTS[name]
     program = xs.compile_templates(probe.templates(np.tile(waveforms, copies)), **options)
-    prepared, memory = Request.checked(recording, program=program, device="cpu").prepare(), 2**27
+    prepared, memory = prepare(recording, program.compiled, ON_CPU), 2**27
     with pretend_gpu(memory) as gpu:
-        matcher = prepared.matcher(0, CUDA)
-        traces = np.resize(prepared.calibration.traces, (matcher.chunk_frames, recording.get_num_channels()))
+        matcher = make_matcher(*prepared, ON_CPU.changed(device=CUDA), 0)
+        traces = np.resize(prepared[0].calibration.traces, (matcher.chunk_frames, recording.get_num_channels()))
         gpu.peak_bytes = before = gpu.bytes
         matcher.match(traces)
     assert memory / 16 < gpu.peak_bytes - before < memory / 4

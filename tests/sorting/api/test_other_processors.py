@@ -10,6 +10,7 @@ from unittest import mock
 
 import numba
 import numpy as np
+import pytest
 import torch
 from llvmlite import binding
 
@@ -34,6 +35,7 @@ def outputs():
     }
 
 
+@pytest.mark.slow
 def test_vectors_of_the_other_width_give_the_same(tmp_path):
     from xbar_sort.simd.vectors import LANES
 

@@ -7,8 +7,9 @@ import torch
 import xbar_sort as xs
 from tests.helpers.non_idealities import BASE, EFFECTS
 from xbar_sort.nn import cores
-from xbar_sort.sorting.filters.bank import pursuit_bank
 from xbar_sort.sorting.filters.scorer import Scorer
+from xbar_sort.sorting.preprocessing.calibration import CalibrationData
+from xbar_sort.sorting.rules.pursuit.rule import pursuit_bank
 
 RATE, TAPS = 2000.0, 6
 
@@ -20,7 +21,7 @@ def test_each_effect_applies_equally_in_a_sort_and_in_a_layer(effect, monkeypatc
     chip = xs.load_chip(BASE, {"mapping.scheme": "core-per-channel", **beneath, **own})
     rng = np.random.default_rng(0)
     filters, traces = (rng.normal(size=shape).astype(np.float32) for shape in [(3, TAPS, 2), (200, 2)])
-    bank = pursuit_bank(np.ones((3, 10, 2), np.float32), filters, np.ones(2), chip, RATE)
+    bank = pursuit_bank(np.ones((3, 10, 2), np.float32), filters, CalibrationData.of_white_noise(RATE, 2), chip)
     scores = Scorer(bank, 5, traces).scores([traces])
 
     # A layer keys its write errors by its weights, and a sorter by the number of the write.

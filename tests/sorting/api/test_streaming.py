@@ -8,7 +8,7 @@ from spikeinterface.core import NumpyRecording, Templates
 
 import xbar_sort as xs
 from tests.helpers import small_probe as probe
-from xbar_sort.sorting.rules.pursuit.tables import BORDER
+from xbar_sort.sorting.rules.interface import BORDER
 
 pytestmark = pytest.mark.filterwarnings("ignore::xbar_sort.errors.XbarWarning")
 

@@ -2,16 +2,15 @@
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from xbar_sort import load_chip
+from xbar_sort.sorting.api.arguments import checked_settings
 from xbar_sort.sorting.clustering import peaks as events
 from xbar_sort.sorting.filters.noise_model import SHRINKAGE, NoiseModel
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
-from xbar_sort.sorting.templates.bench import Bench
 from xbar_sort.sorting.templates.least_squares import fit_templates_lstsq
 from xbar_sort.sorting.templates.refinement import refine_templates
 from xbar_sort.spikes import subtraction
@@ -92,7 +91,7 @@ def test_events_do_not_depend_on_where_the_traces_are_cut(monkeypatch):
 
 @pytest.fixture(scope="module")
 def wide_units():
-    """A bench of 96 channels in unit noise, and the waveforms of the three units that fire 100 times each."""
+    """Calibration data of 96 channels in unit noise, and the waveforms of the three units that fire 100 times each."""
     rng, chip = np.random.default_rng(0), load_chip("default")
     window = Window.of_waveforms(chip, RATE)
     time = (np.arange(window.length) - window.before) / 2
@@ -100,20 +99,22 @@ def wide_units():
     waveforms = (((time**2 - 1) * np.exp(-(time**2) / 2))[:, None] * sizes[:, None]).astype("f")
     spikes = Spikes.of(60 + 60 * np.arange(300), np.arange(300) % 3)
     traces = laid_out(spikes, waveforms, window, 18_100) + rng.normal(size=(18_100, 96)).astype("f")
-    return Bench(calibration_of(traces), chip, 0, torch.device("cpu")), waveforms
+    return calibration_of(traces), checked_settings(chip, device="cpu"), waveforms
 
 
 def test_noisy_templates_are_weighed_against_their_spikes(wide_units):
-    bench, waveforms = wide_units
+    calibration, settings, waveforms = wide_units
     noisy = waveforms + np.random.default_rng(1).normal(size=waveforms.shape).astype("f") / np.sqrt(np.float32(10))
-    found = refine_templates(bench, noisy)
+    found = refine_templates(calibration, settings, noisy)
     assert len(found.spikes) == 300
-    np.testing.assert_allclose(found.worth, 10, rtol=0.15)
+    np.testing.assert_allclose(found.effective_num_spikes, 10, rtol=0.15)
     errors = (found.waveforms - waveforms).transpose(0, 2, 1)[found.waveforms.any(axis=1)]
     assert errors.std() == pytest.approx(1 / np.sqrt(10 + 100), rel=0.1)
 
 
 def test_exact_templates_stay_as_they_are(wide_units):
-    bench, waveforms = wide_units
+    calibration, settings, waveforms = wide_units
     covered = waveforms.any(axis=2)
-    np.testing.assert_array_equal(refine_templates(bench, waveforms).waveforms[covered], waveforms[covered])
+    np.testing.assert_array_equal(
+        refine_templates(calibration, settings, waveforms).waveforms[covered], waveforms[covered]
+    )

@@ -6,7 +6,7 @@ from spikeinterface.core import NumpyRecording
 import xbar_sort as xs
 from tests.helpers import small_probe as probe
 from xbar_sort.emulator.fast import Emulator, Ranges, program_cores
-from xbar_sort.sorting.api import sorter
+from xbar_sort.sorting.api import assembly
 from xbar_sort.sorting.diagnostics import ablation as effects
 from xbar_sort.sorting.diagnostics.ablation import IDEAL, INPUTS, TOGETHER, WEIGHTS, without_effects
 from xbar_sort.sorting.diagnostics.excerpt import channels_of, part_of
@@ -53,7 +53,7 @@ def test_only_the_effects_that_a_chip_has_are_tried():
 def test_with_every_effect_off_the_cells_hold_their_weights(card):
     faults = {"cell.stuck_off": 0.1, "cell.device_spread": 0.1, "core.idle_lines": "floating", "core.row_wire_ohm": 1}
     chip = without_effects(xs.load_chip(card, faults))
-    program = xs.compile_templates(probe.templates(), chip)._bank.program
+    program = xs.compile_templates(probe.templates(), chip).compiled.bank.program
     emulator = Emulator(program, program_cores(program, 0))
     assert emulator.is_linear and not emulator.is_noisy
     for folded, levels in zip(emulator.folded, program.levels, strict=True):
@@ -63,7 +63,7 @@ def test_with_every_effect_off_the_cells_hold_their_weights(card):
 @pytest.mark.parametrize("weights", [{}, {"weights.encoding": "offset"}, {"weights.bits_per_cell": 2}])
 def test_a_part_of_a_bank_scores_as_the_whole(weights):
     chip = xs.load_chip("ideal", {"weights.bits": 4, "mapping.max_channels": 2, "core.rows": 64, **weights})
-    bank = xs.compile_templates(probe.templates(), chip)._bank
+    bank = xs.compile_templates(probe.templates(), chip).compiled.bank
     filters = np.array([2])
     channels = channels_of(bank, filters)
     assert len(channels) < probe.CHANNELS
@@ -121,7 +121,7 @@ def test_a_failed_inspection_does_not_lose_the_sort(monkeypatch):
     def fail(*arguments):
         raise MemoryError
 
-    monkeypatch.setattr(sorter, "inspect_chip", fail)
+    monkeypatch.setattr(assembly, "inspect_chip", fail)
     with pytest.warns(xs.XbarWarning, match="report is incomplete.*MemoryError"):
         result = inspected()
     assert result.inspection is None and len(result.sorting.to_spike_vector()) > 300

@@ -8,8 +8,9 @@ import torch
 
 import xbar_sort as xs
 from tests.helpers import small_probe as probe
-from xbar_sort.sorting.filters.bank import pursuit_bank
 from xbar_sort.sorting.filters.scorer import Scorer
+from xbar_sort.sorting.preprocessing.calibration import CalibrationData
+from xbar_sort.sorting.rules.pursuit.rule import pursuit_bank
 
 TRACES = probe.planted(probe.random_trains())
 SERIAL_ADC = {"adc.bits": 8}
@@ -33,7 +34,7 @@ def filters_and_bank(chip):
     filters = np.random.default_rng(0).normal(size=probe.WAVEFORMS.shape).astype(np.float32) + probe.WAVEFORMS / 4
     filters[2, :, :2] = 0
     waveforms = np.pad(probe.WAVEFORMS, ((0, 0), (10, 10), (0, 0)))
-    return filters, pursuit_bank(waveforms, filters, np.ones(probe.CHANNELS), chip, probe.RATE)
+    return filters, pursuit_bank(waveforms, filters, CalibrationData.of_white_noise(probe.RATE, probe.CHANNELS), chip)
 
 
 def run(scorer, first, count, stream=1):

@@ -115,6 +115,7 @@ def test_phy_channels_by_position_or_not_at_all(phy):
     np.testing.assert_allclose(waveforms, 1000 * probe.WAVEFORMS[:, :, ::-1], atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning:spikeinterface", "ignore:.*Zarr")
 @pytest.mark.parametrize("form", ["binary_folder", "zarr", "phy"])
 def test_an_analyzer_and_its_phy_export(tmp_path, monkeypatch, form):
@@ -181,6 +182,7 @@ def test_limits_are_refused_before_a_sample_is_read(monkeypatch, shape):
         xs.sort(recording, probe.templates(np.broadcast_to(np.float32(1), shape)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "num_in_file"), [("phy_bombcell_np", 385), ("phy_kilosort1_32ch", 34)])
 def test_real_phy_folders_sort_a_recording_of_their_units(data_folder, name, num_in_file):
     """The folders have no raw data, so their waveforms are planted in noise, unwhitened here as phy does."""

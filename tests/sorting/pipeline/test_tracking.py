@@ -58,6 +58,7 @@ def test_every_rewrite_is_in_the_cost(fixed_and_tracked):
     assert tracked.cost.num_spikes == len(probe.spikes(tracked))
 
 
+@pytest.mark.slow
 def test_still_units_stay_put_and_one_that_falls_silent_is_kept():
     trains = [*TRAINS[:2], TRAINS[2][(TRAINS[2] < STILL) | (TRAINS[2] > 170_000)]]
     fixed, tracked = (sort(moving(0, trains), trains, chip="ideal", track_drift_s=time) for time in (None, 1))

@@ -43,6 +43,7 @@ def test_a_unit_between_two_channels_with_changing_size_stays_one():
     assert units["f1"].min() > 97 and not false_units
 
 
+@pytest.mark.slow
 def test_a_probe_wider_than_a_cluster():
     recording, truth = generate_ground_truth_recording([6.0], 20_000.0, num_channels=80, num_units=10, seed=23)
     clear = np.abs(recording.templates).max(axis=(1, 2)) > 40

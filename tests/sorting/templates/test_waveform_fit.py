@@ -1,17 +1,16 @@
 """Waveforms from labelled spikes, and the filters made of them, against dense linear algebra."""
 
 import numpy as np
-import torch
 from scipy import linalg, signal
 from scipy.spatial.distance import cdist
 
 from xbar_sort import load_chip
-from xbar_sort.sorting.filters.bank import pursuit_bank, under_filters
+from xbar_sort.sorting.filters.bank import under_filters
 from xbar_sort.sorting.filters.noise_model import SHRINKAGE, NoiseModel
 from xbar_sort.sorting.filters.scorer import Scorer
 from xbar_sort.sorting.filters.stimuli import CalibrationStimuli
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
-from xbar_sort.sorting.templates.bench import Bench
+from xbar_sort.sorting.rules.pursuit.rule import pursuit_bank
 from xbar_sort.sorting.templates.least_squares import fit_templates_lstsq
 from xbar_sort.sorting.templates.sparsity import sparsity_of_spikes
 from xbar_sort.spikes.subtraction import without_spikes
@@ -22,10 +21,13 @@ from xbar_sort.spikes.windows import Window
 RATE = 10_000.0
 
 
-def bench_of(traces):
+IDEAL = load_chip("ideal")
+
+
+def calibration_of(traces):
     places = 20.0 * np.arange(traces.shape[1])[:, None]
     calibration = CalibrationData(traces, len(traces), RATE, cdist(places, places))
-    return Bench(calibration, load_chip("ideal"), 0, torch.device("cpu"))
+    return calibration
 
 
 def test_unmixing_takes_out_what_colliding_spikes_add():
@@ -47,8 +49,10 @@ def test_a_footprint_is_not_drawn_to_a_larger_cell_that_fires_by_chance():
     traces, frames = np.random.default_rng(0).normal(size=(6000, 160)).astype(np.float32), np.arange(100, 5000, 120)
     traces[frames, 20] -= 6
     traces[frames[:2], 140] -= 400
-    bench = bench_of(traces)
-    (footprint,) = sparsity_of_spikes(bench, traces, Spikes.of(frames, 0 * frames), 1, bench.window)
+    calibration = calibration_of(traces)
+    (footprint,) = sparsity_of_spikes(
+        calibration, IDEAL, traces, Spikes.of(frames, 0 * frames), 1, calibration.template_window(IDEAL)
+    )
     assert np.flatnonzero(footprint).tolist() == list(range(64))
 
 
@@ -67,12 +71,12 @@ def test_filters_solve_the_space_time_covariance():
 def test_waveforms_played_together_give_the_responses_of_each_alone():
     rng = np.random.default_rng(0)
     quiet = rng.normal(size=(2000, 24)).astype(np.float32)
-    bench = bench_of(quiet)
-    waveforms = np.zeros((4, bench.window.length, 24), np.float32)
+    calibration = calibration_of(quiet)
+    waveforms = np.zeros((4, calibration.template_window(IDEAL).length, 24), np.float32)
     for waveform, first in zip(waveforms, (0, 2, 16, 19), strict=True):
         waveform[:, first : first + 4] = rng.normal(size=(len(waveform), 4))
-    filters = under_filters(waveforms, bench.chip, RATE)
-    bank = pursuit_bank(waveforms, filters, np.ones(24), bench.chip, RATE)
+    filters = under_filters(waveforms, IDEAL, RATE)
+    bank = pursuit_bank(waveforms, filters, calibration, IDEAL)
     playlist = CalibrationStimuli.of(bank)
     assert len(playlist.signals) == 2
     responses = playlist.responses(Scorer(bank, 0, quiet), quiet)

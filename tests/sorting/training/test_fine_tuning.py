@@ -1,17 +1,16 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
 
 from xbar_sort.chip.cards import load_chip
 from xbar_sort.nn import cores
+from xbar_sort.sorting.api.arguments import checked_settings
 from xbar_sort.sorting.filters import scorer as scores
-from xbar_sort.sorting.filters.bank import needed_weights, pursuit_bank
+from xbar_sort.sorting.filters.matched import whitened_filters
 from xbar_sort.sorting.filters.noise_model import NoiseModel
-from xbar_sort.sorting.matching.programming import calibrate, pick_noise_sample
+from xbar_sort.sorting.matching.programming import pick_noise_sample, program_chip
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
-from xbar_sort.sorting.templates.bench import Bench
+from xbar_sort.sorting.rules.pursuit.rule import PursuitRule, pursuit_bank
 from xbar_sort.sorting.templates.template_set import TemplateSet
 from xbar_sort.sorting.training import fine_tuning as training
 from xbar_sort.sorting.training.surrogate_loss import seeded
@@ -50,53 +49,59 @@ def problem(card="default", overrides=None, num_units=4, num_channels=6):
     """The arguments of fine_tune, for units that stand along a line of channels."""
     distances = np.abs(np.subtract.outer(*[np.arange(num_channels) * 20.0] * 2))
     empty = CalibrationData(np.zeros((0, num_channels), np.float32), 0, RATE, distances)
-    bench = Bench(empty, load_chip(card, overrides), 0, torch.device("cpu"))
-    time = (np.arange(bench.window.length) - bench.window.before) / 2
+    settings = checked_settings(load_chip(card, overrides), device="cpu")
+    window = empty.template_window(settings.chip)
+    time = (np.arange(window.length) - window.before) / 2
     places = np.linspace(0, num_channels - 1, num_units + 2)[1:-1, None, None]
     shape = ((time**2 - 1) * np.exp(-(time**2) / 2))[:, None]
     waveforms = (7 * shape * np.exp(-((np.arange(num_channels) - places) ** 2) / 2)).astype(np.float32)
-    noise, traces, _ = traces_of(waveforms, bench.window.before, seed=0)
-    bench = replace(bench, calibration=CalibrationData(traces, len(traces), RATE, distances))
-    library = TemplateSet(waveforms, num_units, noise, NoiseModel.measure(noise, bench.filter_window.length))
-    filters = bench.whitened_filters(waveforms, library.noise)
-    return bench, library, filters, needed_weights(filters)
+    noise, traces, _ = traces_of(waveforms, window.before, seed=0)
+    calibration = CalibrationData(traces, len(traces), RATE, distances)
+    library = TemplateSet(
+        waveforms, num_units, noise, NoiseModel.measure(noise, calibration.filter_window(settings.chip).length)
+    )
+    filters = whitened_filters(waveforms, library.noise, calibration, settings.chip)
+    return calibration, settings, library, filters, (filters != 0).transpose(0, 2, 1)
 
 
-def f1(bench, library, filters, trained):
+def f1(calibration, settings, library, filters, trained):
     """On new noise and six new chips, against the true spikes."""
-    _, traces, trains = traces_of(library.waveforms, bench.window.before, seed=1)
-    bank = pursuit_bank(library.waveforms, filters, bench.calibration.noise_levels, bench.chip, RATE, trained)
+    _, traces, trains = traces_of(library.waveforms, calibration.template_window(settings.chip).before, seed=1)
+    bank = pursuit_bank(library.waveforms, filters, calibration, settings.chip, trained)
     values = []
     for seed in range(6):
-        found = calibrate(bank, bench.calibration, pick_noise_sample(library.residual), seed).match(traces)
+        found = program_chip(PursuitRule(), bank, calibration, pick_noise_sample(library.residual), seed).match(traces)
         for unit, truth in enumerate(trains):
             frames = found.frames[found.units == unit]
             values.append(2 * count_matches(truth, frames, 4) / (len(truth) + len(frames)))
     return np.mean(values)
 
 
+@pytest.mark.slow
 def test_wins_back_half_of_a_poor_chips_loss():
-    bench, library, filters, needed = problem(overrides=POOR)
-    ideal = f1(replace(bench, chip=load_chip("ideal")), library, filters, None)
-    poor = f1(bench, library, filters, None)
-    tuned = f1(bench, library, filters, training.fine_tune(bench, library, filters, needed))
+    calibration, settings, library, filters, needed = problem(overrides=POOR)
+    ideal = f1(calibration, settings.changed(chip=load_chip("ideal")), library, filters, None)
+    poor = f1(calibration, settings, library, filters, None)
+    tuned = f1(
+        calibration, settings, library, filters, training.fine_tune(calibration, settings, library, filters, needed)
+    )
     assert ideal - poor > 0.1
     assert tuned - poor > (ideal - poor) / 2
 
 
 def test_a_perfect_chip_keeps_its_filters():
-    bench, library, filters, needed = problem("ideal")
-    np.testing.assert_array_equal(training.fine_tune(bench, library, filters, needed), filters)
+    calibration, settings, library, filters, needed = problem("ideal")
+    np.testing.assert_array_equal(training.fine_tune(calibration, settings, library, filters, needed), filters)
 
 
 def test_training_that_harms_is_dropped(monkeypatch):
-    bench, library, filters, needed = problem(overrides=POOR)
+    calibration, settings, library, filters, needed = problem(overrides=POOR)
     monkeypatch.setattr(training, "_tuned", lambda trial, start, needed: start.roll(1, 0))
-    np.testing.assert_array_equal(training.fine_tune(bench, library, filters, needed), filters)
+    np.testing.assert_array_equal(training.fine_tune(calibration, settings, library, filters, needed), filters)
 
 
 def test_repeats_for_a_seed_on_fresh_chips_and_leaves_torchs_generator_alone(brief, monkeypatch):
-    bench, library, filters, needed = problem(overrides=POOR)
+    calibration, settings, library, filters, needed = problem(overrides=POOR)
     program_cores, seen = cores.program_cores, []
 
     def spy(program, seed, *others, **options):
@@ -108,14 +113,16 @@ def test_repeats_for_a_seed_on_fresh_chips_and_leaves_torchs_generator_alone(bri
         monkeypatch.setattr(module, "program_cores", spy)
     monkeypatch.setattr(training, "_MIN_GAIN", -1)
     state = torch.get_rng_state()
-    first = training.fine_tune(bench, library, filters, needed)
+    first = training.fine_tune(calibration, settings, library, filters, needed)
     assert torch.equal(torch.get_rng_state(), state)
-    assert bench.seed not in seen
+    assert settings.seed not in seen
     assert len(set(seen)) > training._STEPS + training._HELD_OUT_CHIPS
     with torch.random.fork_rng([]), torch.inference_mode():
         torch.manual_seed(5)
-        np.testing.assert_array_equal(training.fine_tune(bench, library, filters, needed), first)
-    assert not np.array_equal(training.fine_tune(replace(bench, seed=1), library, filters, needed), first)
+        np.testing.assert_array_equal(training.fine_tune(calibration, settings, library, filters, needed), first)
+    assert not np.array_equal(
+        training.fine_tune(calibration, settings.changed(seed=1), library, filters, needed), first
+    )
 
 
 @pytest.mark.parametrize(
@@ -129,9 +136,9 @@ def test_repeats_for_a_seed_on_fresh_chips_and_leaves_torchs_generator_alone(bri
     ],
 )
 def test_every_filter_is_trained_inside_its_mask(brief, card, overrides, num_units, num_channels):
-    bench, library, filters, needed = problem(card, overrides, num_units, num_channels)
-    with seeded(0, bench.device):
-        trained = training._train_teams(bench, library, filters, needed)
+    calibration, settings, library, filters, needed = problem(card, overrides, num_units, num_channels)
+    with seeded(0, settings.device):
+        trained = training._train_groups(calibration, settings, library, filters, needed)
     assert (trained.shape, trained.dtype) == (filters.shape, filters.dtype)
     assert not trained[~needed.transpose(0, 2, 1)].any()
     norms = [np.sqrt(np.square(part).sum((1, 2))) for part in (trained, filters)]
@@ -148,9 +155,9 @@ def test_trains_through_the_wires_only_where_they_matter(monkeypatch, ohm, expec
         return start
 
     monkeypatch.setattr(training, "_train", train)
-    bench, *others = problem(overrides={"core.column_wire_ohm": ohm})
-    with seeded(0, bench.device):
-        training._train_teams(bench, *others)
+    calibration, settings, *others = problem(overrides={"core.column_wire_ohm": ohm})
+    with seeded(0, settings.device):
+        training._train_groups(calibration, settings, *others)
     assert wires == expected
 
 

@@ -49,7 +49,7 @@ def test_the_second_half_never_reaches_the_sorter(case, monkeypatch):
 
 def test_the_software_trace_is_the_sliding_dot_product_of_a_normalised_template(case):
     traces = measure_traces(case, 0)
-    for unit, waveform in enumerate(traces.case.surveyed.units.waveforms):
+    for unit, waveform in enumerate(traces.case.setup.templates):
         # Of the waveform's 5 ms, the filter has the middle three, with its peak a third of the way in.
         template = waveform[32:128]
         expected = sum(np.correlate(*pair) for pair in zip(traces.voltages, template.T, strict=True))
@@ -58,6 +58,7 @@ def test_the_software_trace_is_the_sliding_dot_product_of_a_normalised_template(
     assert len(traces.reference) and np.abs(traces.found.frames - traces.reference.frames[:, None]).min() <= 1
 
 
+@pytest.mark.slow
 def test_the_array_follows_the_papers_cells():
     codes = np.random.default_rng(0).integers(-15, 16, (16, 4))
     shown = demonstrate(codes / 15, 0)

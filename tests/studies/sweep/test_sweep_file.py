@@ -75,7 +75,10 @@ def test_a_dict_may_hold_ranges_and_arrays():
         (DATA + "[set]\nfinetune = true", "did you mean fine_tune?"),
         (DATA + "[cases.a]\n[cases.b]\nadc.bitz = 3", "with case = b: .*did you mean adc.bits?"),
         (DATA + "[vary]\nadc.bits = [4, 8, 99]", "with adc.bits = 99: "),
-        (DATA + '[vary]\nrule = ["paper"]\nfine_tune = [false, true]', "fine_tune = true: the paper's rule"),
+        (
+            DATA + '[vary]\nrule = ["paper"]\nfine_tune = [false, true]',
+            "fine_tune = true: the rule paper has no filters to train",
+        ),
         (DATA + "[vary]\nadc.bits = 4", "needs a list"),
         (DATA + "[vary]\nadc.bits = []", "needs a list"),
         (DATA + '[vary]\nadc.bits = [4, "4"]', "adc.bits = 4 twice"),

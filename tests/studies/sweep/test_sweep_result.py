@@ -88,6 +88,7 @@ def test_a_newer_or_damaged_folder_is_refused(folder):
             load_sweep(folder)
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_the_page_and_the_tables(folder):
     write_outputs(load_sweep(folder), folder)
     page = (folder / "report.html").read_text(encoding="utf-8")

@@ -28,6 +28,8 @@ from xbar_sort.studies.sweep.cluster import local_client
 from xbar_sort.studies.sweep.folder import locked
 from xbar_sort.studies.sweep.records import Point
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.filterwarnings("ignore::xbar_sort.XbarWarning")
 
 # The filters do not fit the small case, so its points fail.
@@ -66,14 +68,14 @@ def saved(folder):
 
 
 def counted_calls(client):
-    """The surveys and the programs that the workers have made since the last call."""
+    """The setups and the programs that the workers have made since the last call."""
 
     def take():
         from xbar_sort.studies.sweep import tasks
 
         if not hasattr(tasks, "calls"):
             tasks.calls = []
-            for name in ("survey", "prepare_surveyed"):
+            for name in ("set_up", "compile_sorter"):
 
                 def counted(*arguments, name=name, original=getattr(tasks, name)):  # noqa: B008
                     tasks.calls.append(name)
@@ -84,7 +86,7 @@ def counted_calls(client):
         return calls
 
     calls = [call for calls in client.run(take).values() for call in calls]
-    return calls.count("survey"), calls.count("prepare_surveyed")
+    return calls.count("set_up"), calls.count("compile_sorter")
 
 
 @pytest.fixture(scope="module")
@@ -224,7 +226,7 @@ def test_a_point_that_kills_its_worker_takes_no_other_with_it(monkeypatch):
     def run_point(job, setting, index, seed, *shared):
         return os._exit(1) if seed == 1 else Point(setting=index, seed=seed)
 
-    steps = dict.fromkeys(("survey_key", "survey_data", "compile_setting"), lambda *arguments: None)
+    steps = dict.fromkeys(("setup_key", "set_up_data", "compile_setting"), lambda *arguments: None)
     monkeypatch.setattr(dispatch, "tasks", SimpleNamespace(run_point=run_point, **steps))
     with dask.config.set({"distributed.scheduler.allowed-failures": 0}), local_client(1, 3) as client:
         points = list(dispatch.run_points(client, None, [None], {0: [0, 1, 2]}))

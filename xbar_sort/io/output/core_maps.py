@@ -12,7 +12,8 @@ from xbar_sort.compiler.program import Program
 from xbar_sort.cost.schedule import Schedule
 from xbar_sort.crossbar.array import Array
 from xbar_sort.crossbar.periphery import Weights
-from xbar_sort.devices.cell import Cell, Programming
+from xbar_sort.devices.cell import Cell
+from xbar_sort.devices.model import Programming
 from xbar_sort.emulator.fast import program_cores
 from xbar_sort.io.output.spreadsheets import spreadsheet_cell
 

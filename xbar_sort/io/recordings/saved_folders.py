@@ -5,12 +5,12 @@
 
 from pathlib import Path
 
+import numpy as np
 from spikeinterface.core import BaseRecording, BinaryRecordingExtractor
 
 from xbar_sort.io.reading import read_json, reading
 from xbar_sort.io.recordings.channels import CHANNEL_PROPERTIES, attach_probes
 from xbar_sort.io.recordings.raw import check_file_size, sample_type
-from xbar_sort.io.sortings.saved_folders import plain_array
 
 
 def read_binary_folder(folder: Path) -> BaseRecording:
@@ -41,3 +41,15 @@ def read_binary_folder(folder: Path) -> BaseRecording:
                 attach_probes(recording, read_json(folder / name))
                 break
         return recording
+
+
+def plain_array(path: Path) -> np.ndarray | None:
+    """The array in `path`, or None if there is none or it holds Python objects."""
+    if not path.is_file():
+        return None
+    try:
+        return np.load(path, allow_pickle=False)
+    except ValueError as error:
+        if "allow_pickle" in str(error):
+            return None
+        raise

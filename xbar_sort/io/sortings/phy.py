@@ -14,7 +14,7 @@ from xbar_sort.errors import InputError, XbarWarning, listed
 from xbar_sort.io.limits import check_num_channels, check_num_units
 from xbar_sort.io.reading import read_array, read_loose_text, reading
 from xbar_sort.io.recordings.phy_params import rate_and_width
-from xbar_sort.io.sortings.saved_folders import plain_array
+from xbar_sort.io.recordings.saved_folders import plain_array
 from xbar_sort.io.sortings.sorter_output import FILE_PLACE, ChannelMap, SorterOutput
 from xbar_sort.io.sortings.spike_vectors import build_sorting
 from xbar_sort.textfiles import guess_delimiter

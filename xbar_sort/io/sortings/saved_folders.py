@@ -39,15 +39,3 @@ def read_npz_sorting(path: Path) -> BaseSorting:
             sampling_frequency=float(arrays["sampling_frequency"][0]),
             num_segments=len(segments),
         )
-
-
-def plain_array(path: Path) -> np.ndarray | None:
-    """The array in `path`, or None if there is none or it holds Python objects."""
-    if not path.is_file():
-        return None
-    try:
-        return np.load(path, allow_pickle=False)
-    except ValueError as error:
-        if "allow_pickle" in str(error):
-            return None
-        raise

@@ -1,6 +1,6 @@
 """What an earlier sort left behind: spikes, which fit only its own recording, and waveforms, which travel."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
@@ -10,39 +10,60 @@ from spikeinterface.core import BaseSorting, Templates
 Use = Literal["auto", "spikes", "waveforms"]
 # Kilosort knows a channel only by its place in the raw file. Its id is this prefix and that place.
 FILE_PLACE = "file#"
-BAND_PASSED = "xbar_sort_band_passed"
+_PREFIX = "xbar_sort_"
 
 
-class BandPassedTemplates(Templates):
-    """Waveforms that have been through the front end's band-pass, and must not go through it again.
+class PreprocessedTemplates(Templates):
+    """Waveforms that have been through the front-end ``stages`` of those names, and must not go through them again.
 
-    Saved as zarr or JSON, they carry the key ``BAND_PASSED``, which SpikeInterface's readers pass over.
+    Saved as zarr or JSON, they carry the names in keys that SpikeInterface's readers pass over.
     """
 
-    @classmethod
-    def of(cls, templates: Templates) -> "BandPassedTemplates":
-        return cls(**{field.name: getattr(templates, field.name) for field in fields(Templates) if field.init})
+    stages: tuple[str, ...] = ("band_pass",)
 
-    def select_units(self, *args: Any, **kwargs: Any) -> "BandPassedTemplates":
-        return self.of(super().select_units(*args, **kwargs))
+    def select_units(self, *args: Any, **kwargs: Any) -> Templates:
+        return with_stages(super().select_units(*args, **kwargs), self.stages)
 
-    def select_channels(self, *args: Any, **kwargs: Any) -> "BandPassedTemplates":
-        return self.of(super().select_channels(*args, **kwargs))
+    def select_channels(self, *args: Any, **kwargs: Any) -> Templates:
+        return with_stages(super().select_channels(*args, **kwargs), self.stages)
 
-    def to_sparse(self, *args: Any, **kwargs: Any) -> "BandPassedTemplates":
-        return self.of(super().to_sparse(*args, **kwargs))
+    def to_sparse(self, *args: Any, **kwargs: Any) -> Templates:
+        return with_stages(super().to_sparse(*args, **kwargs), self.stages)
 
     def to_dict(self) -> dict[str, Any]:
-        return {**super().to_dict(), BAND_PASSED: True}
+        return {**super().to_dict(), **stage_keys(self.stages, _PREFIX)}
 
     def add_templates_to_zarr_group(self, zarr_group: Any) -> None:
         super().add_templates_to_zarr_group(zarr_group)
-        zarr_group.attrs[BAND_PASSED] = True
+        zarr_group.attrs.update(stage_keys(self.stages, _PREFIX))
+
+
+# Templates that were pickled by earlier releases name the class so.
+BandPassedTemplates = PreprocessedTemplates
+
+
+def with_stages(templates: Templates, stages: Sequence[str]) -> Templates:
+    """Mark templates as having passed these front-end stages."""
+    if not stages:
+        return templates
+    marked = PreprocessedTemplates(**{one.name: getattr(templates, one.name) for one in fields(Templates) if one.init})
+    marked.stages = tuple(stages)
+    return marked
+
+
+def stage_keys(stages: Sequence[str], prefix: str = "") -> dict[str, Any]:
+    """The keys under which every stored format names the front-end stages that were used."""
+    return {f"{prefix}band_passed": "band_pass" in stages, f"{prefix}stages": list(stages)}
+
+
+def stored_stages(stored: Mapping[str, Any], prefix: str = "") -> tuple[str, ...]:
+    """The inverse of `stage_keys`. Files of the first release have only the first key."""
+    return tuple(stored.get(f"{prefix}stages", ["band_pass"] * bool(stored.get(f"{prefix}band_passed"))))
 
 
 def as_marked(templates: Templates, stored: Mapping[str, Any]) -> Templates:
-    """`templates`, marked as band-passed if the keys that were stored with them say so."""
-    return BandPassedTemplates.of(templates) if stored.get(BAND_PASSED) else templates
+    """Mark templates with the stages that the keys which were stored beside them name."""
+    return with_stages(templates, stored_stages(stored, _PREFIX))
 
 
 @dataclass(frozen=True)

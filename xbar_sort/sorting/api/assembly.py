@@ -1,33 +1,56 @@
 """Turning what a chip did into the result that the user gets."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from spikeinterface.core import BaseSorting, NumpySorting
 from spikeinterface.core.base import minimum_spike_dtype
 
-from xbar_sort.cost.sheet import Cost
+from xbar_sort.cost.pricing import compute_cost
 from xbar_sort.errors import listed
-from xbar_sort.sorting.api.result import SortResult
-from xbar_sort.sorting.pipeline.arguments import Request
-from xbar_sort.sorting.pipeline.compiled_sorter import named_templates
+from xbar_sort.io.sortings.sorter_output import stage_keys
+from xbar_sort.sorting.api.result import SortResult, pace_notes
+from xbar_sort.sorting.diagnostics.inspection import inspect_chip, sparing_the_sort
+from xbar_sort.sorting.inputs.settings import Settings
+from xbar_sort.sorting.pipeline.compiled_sorter import CompiledSorter
 from xbar_sort.sorting.pipeline.record import RunRecord
-from xbar_sort.sorting.pipeline.setup import Prepared
+from xbar_sort.sorting.pipeline.run import Advance, run_chips
+from xbar_sort.sorting.pipeline.setup import SortSetup
 from xbar_sort.spikes.trains import Spikes
 
 _CLIPPING_WARNING = 1e-3
 
 
-def make_result(request: Request, prepared: Prepared, seed: int, record: RunRecord) -> SortResult:
-    program, calibration, recording = prepared.program, prepared.calibration, prepared.recording
-    cost, num_frames = record.cost(), recording.get_total_samples()
+def sort_prepared(
+    setup: SortSetup,
+    sorter: CompiledSorter,
+    settings: Settings,
+    seeds: Sequence[int],
+    advance: Advance = lambda _: None,
+) -> list[SortResult]:
+    """Sort on the chip of each seed, and price each run. Call this inside `reproducible_threads`."""
+    results = []
+    for seed, record in zip(seeds, run_chips(setup, sorter, settings, seeds, advance), strict=True):
+        results.append(_make_result(setup, sorter, settings, seed, record))
+        if settings.inspect:
+            with sparing_the_sort():
+                results[-1] = replace(results[-1], inspection=inspect_chip(setup, sorter, record, settings, seed))
+    return results
+
+
+def _make_result(
+    setup: SortSetup, sorter: CompiledSorter, settings: Settings, seed: int, record: RunRecord
+) -> SortResult:
+    calibration, recording, num_frames = setup.calibration, setup.recording, setup.recording.get_total_samples()
+    cost = compute_cost(sorter.chip, record.workloads) if record.workloads else None
     awake = record.awake_frames / num_frames
     diagnostics = {
         "calibration_s": calibration.num_continuous / calibration.rate,
-        "band_passed": program.band_passed,
+        **stage_keys(sorter.stage_names),
         "num_cores": 0 if cost is None else cost.num_cores,
-        "num_background_units": program.num_background_units,
+        "num_background_units": sorter.num_background_units,
         **record.counts,
         "input_clipped_fraction": record.clipping.input_fraction,
         # Clipping is counted at every frame. Behind a gate, all of it is laid to the frames that were awake.
@@ -36,15 +59,16 @@ def make_result(request: Request, prepared: Prepared, seed: int, record: RunReco
         "blanked_fraction": float(record.blanked.mean() / num_frames),
     }
     return SortResult(
-        sorting=_as_sorting(record.spikes(), program.unit_ids, recording.sampling_frequency),
+        sorting=_as_sorting(record.spikes(), sorter.units.ids, recording.sampling_frequency),
         cost=cost,
-        chip=program.chip,
-        rule=program.rule,
+        chip=sorter.chip,
+        rule=sorter.rule.name,
         seed=seed,
-        settings={**request.settings.model_dump(exclude={"rule", "seed"}), "device": str(request.device)},
+        settings={**settings.model_dump(exclude={"rule", "seed"}), "device": str(settings.device)},
         diagnostics=diagnostics,
-        warnings=(*prepared.notes, *_signal_notes(prepared, record), *_chip_notes(diagnostics, cost)),
-        templates=named_templates(program),
+        warnings=(*setup.notes, *_signal_notes(setup, record), *_clipping_notes(diagnostics), *pace_notes(cost)),
+        templates=sorter.templates(),
+        workloads=tuple(record.workloads),
     )
 
 
@@ -58,8 +82,8 @@ def _as_sorting(segments: list[Spikes], unit_ids: np.ndarray, rate: float) -> Ba
     return NumpySorting(np.concatenate(vectors), rate, unit_ids, num_segments=len(segments))
 
 
-def _signal_notes(prepared: Prepared, record: RunRecord) -> Iterator[str]:
-    ids, rate = prepared.recording.channel_ids, prepared.calibration.rate
+def _signal_notes(setup: SortSetup, record: RunRecord) -> Iterator[str]:
+    ids, rate = setup.recording.channel_ids, setup.calibration.rate
     if record.blanked.any():
         yield (
             f"the chip blanked up to {record.blanked.max() / rate:.3g} s of artefacts or saturation, and finds no "
@@ -69,7 +93,7 @@ def _signal_notes(prepared: Prepared, record: RunRecord) -> Iterator[str]:
         yield f"the signal is flat for up to {record.flat.max() / rate:.3g} s: channel {listed(ids[record.flat > 0])}"
 
 
-def _chip_notes(diagnostics: dict[str, Any], cost: Cost | None) -> Iterator[str]:
+def _clipping_notes(diagnostics: dict[str, Any]) -> Iterator[str]:
     inputs, adc = diagnostics["input_clipped_fraction"], diagnostics["adc_clipped_fraction"]
     if inputs > _CLIPPING_WARNING:
         yield (
@@ -78,8 +102,3 @@ def _chip_notes(diagnostics: dict[str, Any], cost: Cost | None) -> Iterator[str]
         )
     if adc * diagnostics["awake_fraction"] > _CLIPPING_WARNING:
         yield f"{adc:.2%} of the ADC conversions were clipped; raise adc.headroom or adc.full_scale"
-    if cost is not None and not cost.keeps_up:
-        yield (
-            f"this chip could follow only {cost.max_rate_hz:.0f} Hz, not {cost.rate_hz:.0f} Hz, and would miss "
-            f"samples that were sorted here; it is limited by {cost.limit}"
-        )

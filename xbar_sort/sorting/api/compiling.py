@@ -1,107 +1,75 @@
 """``compile_templates``: from templates and a chip to a program."""
 
 import warnings
-from typing import Literal
 
-import numpy as np
-from spikeinterface.core import BaseRecording, Templates
+from spikeinterface.core import BaseRecording
 
-from xbar_sort.chip import Chip
-from xbar_sort.chip.cards import ChipLike, load_chip
-from xbar_sort.errors import InputError, XbarWarning
-from xbar_sort.io.sortings.sorter_output import SorterOutput
-from xbar_sort.sorting.filters.bank import Rule, has_filter, paper_bank, pursuit_bank, under_filters, whitened_filters
-from xbar_sort.sorting.filters.noise_model import NoiseModel
-from xbar_sort.sorting.inputs.checks import canonical_order
-from xbar_sort.sorting.inputs.notes import unit_notes
-from xbar_sort.sorting.inputs.settings import Settings, check_limits, check_recording, checked_settings, choose_device
-from xbar_sort.sorting.inputs.user_templates import TemplatesLike, input_templates, load_templates
-from xbar_sort.sorting.pipeline.compiled_sorter import SortProgram
-from xbar_sort.sorting.pipeline.setup import prepare
-from xbar_sort.sorting.preprocessing.front_end import band_pass_sections, pass_templates
-from xbar_sort.sorting.templates.given_units import centred_units
-from xbar_sort.spikes.windows import Window
+from xbar_sort.chip.cards import ChipLike
+from xbar_sort.errors import XbarWarning
+from xbar_sort.sorting.api.arguments import checked_settings
+from xbar_sort.sorting.api.program import SortProgram
+from xbar_sort.sorting.inputs.settings import check_recording
+from xbar_sort.sorting.inputs.user_templates import TemplatesLike
+from xbar_sort.sorting.pipeline.compilation import compile_without_recording, prepare
+from xbar_sort.sorting.preprocessing.front_end import StageMode
 from xbar_sort.threads import reproducible_threads
 
 
 def compile_templates(
     templates: TemplatesLike,
     chip: ChipLike = "default",
-    rule: Rule = "pursuit",
+    rule: str = "pursuit",
     *,
     recording: BaseRecording | None = None,
     calibration_s: float | None = None,
-    band_pass: Literal["auto", "on", "off"] = "auto",
+    band_pass: StageMode = "auto",
     fine_tune: bool = False,
     seed: int = 0,
     device: str = "auto",
 ) -> SortProgram:
     """Make filters from templates, and place them on a chip's cores.
 
-    With a ``recording`` this is the first half of ``sort``, whose arguments these are: the filters whiten its
-    noise, and its other spikes get background columns. Without one, ``templates`` must hold waveforms, the
-    noise is taken as white, and the front end filters only if ``band_pass`` is "on" or they came through it.
+    With a ``recording`` this is the first half of `sort`: the filters whiten its noise, and its other spikes get
+    background filters. Without one the noise is taken as white, and the front end band-passes only if ``band_pass``
+    is "on" or the templates came through that filter.
+
+    Parameters
+    ----------
+    templates : Templates, BaseSorting, path or None
+        As for `sort`. Without a ``recording`` they must hold waveforms.
+    chip, rule, calibration_s, band_pass, fine_tune, seed, device
+        As for `sort`.
+    recording : BaseRecording, optional
+        The data to calibrate on.
+
+    Returns
+    -------
+    SortProgram
+        It can be saved, priced, and run on other recordings of the same probe.
 
     Raises
     ------
     InputError
         If the templates are unusable, or the filters do not fit ``mapping.max_cores``.
+
+    Examples
+    --------
+    >>> import xbar_sort as xs
+    >>> from spikeinterface.core import generate_ground_truth_recording
+    >>> recording, truth = generate_ground_truth_recording([4.0], num_channels=4, num_units=3, seed=1)
+    >>> program = xs.compile_templates(truth, "implant", recording=recording)
+    >>> program.cost(spike_rate_hz=15).keeps_up
+    True
     """
-    chip = load_chip(chip)
-    settings = checked_settings(
-        rule=rule, seed=seed, calibration_s=calibration_s, band_pass=band_pass, fine_tune=fine_tune
-    )
-    with reproducible_threads(choose_device(device)):
+    options = {"calibration_s": calibration_s, "band_pass": band_pass, "fine_tune": fine_tune}
+    settings = checked_settings(chip, rule, device, seed=seed, **options)
+    with reproducible_threads(settings.device):
         if recording is None:
-            program, notes = _without_recording(templates, chip, settings)
+            sorter, notes = compile_without_recording(templates, settings)
         else:
             check_recording(recording)
-            prepared = prepare(recording, templates, chip, settings, choose_device(device))
-            program, notes = prepared.program, prepared.notes
+            setup, sorter = prepare(recording, templates, settings)
+            notes = setup.notes
     for note in notes:
         warnings.warn(note, XbarWarning, stacklevel=2)
-    return program
-
-
-def _without_recording(templates: TemplatesLike, chip: Chip, settings: Settings) -> tuple[SortProgram, tuple[str, ...]]:
-    templates, has_scale, caveats = load_templates(templates), True, tuple[str, ...]()
-    if isinstance(templates, SorterOutput) and templates.use != "spikes":
-        has_scale, caveats, templates = templates.has_scale, templates.caveats, templates.templates
-    if not isinstance(templates, Templates) or settings.fine_tune or settings.calibration_s:
-        raise InputError(
-            "a sorting, learnt templates, fine-tuning and calibration all need data; give the recording too"
-        )
-    rate, num_channels = templates.sampling_frequency, templates.num_channels
-    check_limits(rate, num_channels)
-    order = canonical_order(templates.channel_ids)
-    shapes = input_templates(templates, has_scale).on_channels(order)
-    band_passed = settings.band_pass == "on" or (shapes.band_passed and settings.band_pass == "auto")
-    sections = band_pass_sections(rate) if band_passed and not shapes.band_passed else None
-    window, levels = Window.of_waveforms(chip, rate), np.ones(num_channels)
-    units = centred_units(shapes, pass_templates(shapes.without_offsets(), sections, window.length), levels, window)
-    present = has_filter(units.waveforms, chip, rate)
-    if not present.any():
-        raise InputError("every template is flat; give others")
-    waveforms = units.waveforms[present]
-    if settings.rule == "paper":
-        bank = paper_bank(waveforms, levels, chip, rate)
-    else:
-        noise = NoiseModel.white(1.0, num_channels, Window.of_filters(chip, rate).length)
-        filters = whitened_filters(waveforms, noise, np.zeros((num_channels,) * 2), chip, rate)
-        # Where a template is zero, so is its filter, but for the transforms' rounding.
-        bank = pursuit_bank(waveforms, filters * (under_filters(waveforms, chip, rate) != 0), levels, chip, rate)
-    program = SortProgram(
-        chip=chip,
-        rule=settings.rule,
-        sampling_frequency=rate,
-        channel_ids=templates.channel_ids,
-        unit_ids=units.ids,
-        band_passed=band_passed,
-        _in_microvolts=bool(templates.is_in_uV),
-        _order=order,
-        _bank=bank,
-        _reported=np.flatnonzero(present),
-        _shifts=units.shifts,
-        _has_scale=has_scale,
-    )
-    return program, (*caveats, *unit_notes(units.ids, present, None))
+    return SortProgram(sorter)

@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,10 @@ from spikeinterface.core.core_tools import SIJsonEncoder
 
 from xbar_sort.chip import Chip
 from xbar_sort.chip.cards import card_text, load_chip
+from xbar_sort.cost.pricing import compute_cost
+from xbar_sort.cost.schedule import make_schedule
 from xbar_sort.cost.sheet import Cost
+from xbar_sort.cost.workload import Workload
 from xbar_sort.errors import InputError
 from xbar_sort.io.output.folders import new_folder
 from xbar_sort.io.output.versions import package_versions
@@ -24,17 +28,20 @@ from xbar_sort.io.sortings.result_folder import (
     read_result_units,
     write_result_templates,
 )
-from xbar_sort.io.sortings.sorter_output import BandPassedTemplates
+from xbar_sort.io.sortings.sorter_output import stored_stages, with_stages
 from xbar_sort.io.sortings.spike_vectors import SPIKE_FIELDS, write_spikes_csv
+from xbar_sort.sorting.api.repricing import read_workloads, repriced_chip, write_workloads
 from xbar_sort.sorting.diagnostics.inspection import Inspection
 from xbar_sort.textfiles import decode_text
 
 
 @dataclass(frozen=True, eq=False)
 class SortResult:
-    """The spikes of one sort, with what is needed to repeat it.
+    """The spikes of one sort, with its modelled cost and what is needed to repeat it.
 
-    Attributes
+    Get one from `sort` or `load_result`. Each parameter is also an attribute.
+
+    Parameters
     ----------
     sorting : BaseSorting
         The spikes, under the templates' unit ids.
@@ -59,6 +66,8 @@ class SortResult:
         It has a row for each unit of that sorting, with the spikes matched, extra and missed, and F1 in percent.
     inspection : Inspection or None
         What `write_report` shows of the chip's inside, if the sort was asked for it. It is not saved.
+    workloads : tuple
+        The activity counts that `reprice` works from. Their layout is not part of the public interface.
     versions : dict
         The versions of Python and of the packages that made the result.
     """
@@ -75,18 +84,62 @@ class SortResult:
     versions: dict[str, str] = field(default_factory=package_versions)
     agreement: dict[str, pd.DataFrame] = field(default_factory=dict)
     inspection: Inspection | None = field(default=None, repr=False)
+    workloads: tuple[Workload, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
-        if self.templates is not None and self.diagnostics.get("band_passed"):
-            object.__setattr__(self, "templates", BandPassedTemplates.of(self.templates))
+        if self.templates is not None:
+            object.__setattr__(self, "templates", with_stages(self.templates, stored_stages(self.diagnostics)))
+
+    def reprice(self, overrides: Mapping[str, Any]) -> "SortResult":
+        """Price the same run with other circuit figures, without sorting again.
+
+        Parameters
+        ----------
+        overrides : dict
+            Keys of the card's ``[circuits]`` table, such as ``{"circuits.figures": "low"}``: any price, the clock,
+            the decision units, the kind of memory and the width of a time stamp.
+
+        Returns
+        -------
+        SortResult
+            A copy with the new ``chip`` and ``cost``, as a new sort on that chip would give them.
+
+        Raises
+        ------
+        InputError
+            If a key would change what the chip computes, or the result holds no activity counts.
+        """
+        chip = repriced_chip(self.chip, overrides)
+        if self.cost is None:
+            raise InputError("this sort found no unit, so no chip was programmed and there is nothing to price")
+        if not self.workloads:
+            raise InputError("this result is from a release that stored no activity counts; sort again to reprice it")
+        cost, stale = compute_cost(chip, self.workloads), pace_notes(self.cost)
+        inspection = self.inspection and replace(self.inspection, schedule=make_schedule(chip, self.workloads[0]))
+        notes = (*(note for note in self.warnings if note not in stale), *pace_notes(cost))
+        return replace(self, chip=chip, cost=cost, warnings=notes, inspection=inspection)
 
     def save(self, folder: str | Path, overwrite: bool = False) -> None:
-        """Write a folder that `load_result` reads. With `overwrite`, it may replace an earlier output."""
+        """Write a folder that `load_result` reads.
+
+        Parameters
+        ----------
+        folder : str or Path
+            The folder to make.
+        overwrite : bool
+            Whether it may replace an earlier output of xbar-sort.
+        """
         with new_folder(folder, overwrite) as draft:
             self.write(draft)
 
     def write(self, folder: Path) -> None:
-        """Put the result's files into an existing folder."""
+        """Put the result's files into a folder. `save` does so safely, and is what most callers want.
+
+        Parameters
+        ----------
+        folder : Path
+            A folder that exists.
+        """
         spikes, card = self.sorting.to_spike_vector(), card_text(self.chip)
         np.savez(folder / "spikes.npz", **{name: spikes[name] for name in SPIKE_FIELDS})
         write_spikes_csv(self.sorting, folder / "spikes.csv")
@@ -102,6 +155,7 @@ class SortResult:
             "settings": self.settings,
             "diagnostics": self.diagnostics,
             "cost": None if self.cost is None else self.cost.to_dict(),
+            "activity_sha256": write_workloads(self.workloads, folder) if self.workloads else None,
             "agreement": {name: _table_to_json(table) for name, table in self.agreement.items()},
             "warnings": self.warnings,
             "versions": self.versions,
@@ -114,7 +168,23 @@ class SortResult:
 
 
 def load_result(folder: str | Path) -> SortResult:
-    """Read a folder written by `SortResult.save` or ``xbar-sort sort``."""
+    """Read a stored result.
+
+    Parameters
+    ----------
+    folder : str or Path
+        A folder that `SortResult.save` or ``xbar-sort sort`` wrote.
+
+    Returns
+    -------
+    SortResult
+        All of it but its ``inspection``, which is not stored.
+
+    Raises
+    ------
+    InputError
+        If it is damaged, its card was edited, or it comes from a later release.
+    """
     folder = existing_path(folder)
     if not (folder / RESULT_FILE).is_file():
         raise InputError(f"{folder} has no {RESULT_FILE}; give a folder that xbar-sort sort wrote")
@@ -130,9 +200,20 @@ def load_result(folder: str | Path) -> SortResult:
             diagnostics=dict(description["diagnostics"]),
             warnings=tuple(description["warnings"]),
             templates=templates,
+            workloads=read_workloads(folder, digest) if (digest := description.get("activity_sha256")) else (),
             versions=dict(description["versions"]),
             agreement={name: _table_from_json(columns) for name, columns in description["agreement"].items()},
         )
+
+
+def pace_notes(cost: Cost | None) -> list[str]:
+    """Return the warning for a chip that is too slow for its recording, if it is."""
+    if cost is None or cost.keeps_up:
+        return []
+    return [
+        f"this chip could follow only {cost.max_rate_hz:.0f} Hz, not {cost.rate_hz:.0f} Hz, and would miss "
+        f"samples that were sorted here; it is limited by {cost.limit}"
+    ]
 
 
 def _table_to_json(table: pd.DataFrame) -> dict[str, list[Any]]:

@@ -1,26 +1,25 @@
 """``sort``: from a recording and a chip to spikes."""
 
 import warnings
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Iterable
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 from rich.console import Console
 from rich.progress import Progress
-from spikeinterface.core import BaseRecording, BaseSorting
+from spikeinterface.core import BaseRecording
 
 from xbar_sort.chip.cards import ChipLike
 from xbar_sort.errors import InputError, XbarWarning
-from xbar_sort.sorting.api.assembly import make_result
+from xbar_sort.sorting.api.arguments import ProgramLike, checked_arguments
+from xbar_sort.sorting.api.assembly import sort_prepared
 from xbar_sort.sorting.api.result import SortResult
 from xbar_sort.sorting.diagnostics.agreement import ReferenceSorting, SortingLike
-from xbar_sort.sorting.diagnostics.inspection import inspect_chip, sparing_the_sort
-from xbar_sort.sorting.filters.bank import Rule
+from xbar_sort.sorting.inputs.settings import Settings, check_recording
 from xbar_sort.sorting.inputs.user_templates import TemplatesLike
-from xbar_sort.sorting.pipeline.arguments import ProgramLike, Request
-from xbar_sort.sorting.pipeline.run import run_chips, run_tracking
-from xbar_sort.sorting.pipeline.setup import Prepared
+from xbar_sort.sorting.pipeline.compilation import on_ideal_chip, prepare
+from xbar_sort.sorting.pipeline.compiled_sorter import CompiledSorter
+from xbar_sort.sorting.preprocessing.front_end import StageMode
 from xbar_sort.spikes.scoring import score_units
 from xbar_sort.threads import reproducible_threads
 
@@ -32,13 +31,13 @@ def sort(
     recording: BaseRecording,
     templates: TemplatesLike = None,
     chip: ChipLike | None = None,
-    rule: Rule | None = None,
+    rule: str | None = None,
     seed: int = 0,
     device: str = "auto",
     *,
     program: ProgramLike = None,
     calibration_s: float | None = None,
-    band_pass: Literal["auto", "on", "off"] = "auto",
+    band_pass: StageMode = "auto",
     fine_tune: bool = False,
     track_drift_s: float | None = None,
     compare_ideal: bool = False,
@@ -49,44 +48,49 @@ def sort(
 ) -> SortResult:
     """Find the spikes that a chip would find in a recording.
 
+    Templates and filters are made off the chip, from calibration data. The emulated chip then sorts the whole
+    recording, and all that it does is priced.
+
     Parameters
     ----------
-    recording
+    recording : BaseRecording
         A SpikeInterface recording, raw or filtered. All of it is sorted.
-    templates
+    templates : Templates, BaseSorting, path or None
         ``Templates`` that describe the recording as passed; a sorting of all or the first part of it, whose
         spikes give the templates; the path of either, or of a Kilosort or phy folder, an analyzer or an earlier
         result; or None, to learn them.
-    chip
-        A chip, a card's name or a card's path. By default, the "default" card.
-    rule
-        "pursuit", the default, subtracts overlapping spikes and whitens the noise. "paper" is the
-        rule of Shi et al. 2022.
-    seed
-        Names the chip: its cells' errors and its read noise.
-    device
+    chip : Chip, str or path
+        A chip, or the name or path of a card (a hardware configuration). By default, the "default" card.
+    rule : str
+        "pursuit", the default, is matching pursuit with whitened matched filters, and resolves colliding spikes.
+        "paper" is the winner-take-all rule of Shi et al. 2022. "threshold" takes threshold crossings, with a unit
+        for each channel.
+    seed : int
+        Selects the simulated instance of the chip: its cells' errors and its read noise.
+    device : str
         Where the cores are emulated: "cpu", "cuda", or "auto" for CUDA if there is one.
-    program
+    program : SortProgram or path
         A program from ``compile_templates``, or its folder, in place of ``templates``, ``chip`` and ``rule``.
-    calibration_s
+    calibration_s : float
         How much of the start is used for calibration. By default, up to a sorting's last spike, or else 30 s.
-    band_pass
+    band_pass : {"auto", "on", "off"}
         Whether the front end filters from 300 to 6000 Hz. "auto" does so for wide-band data.
-    fine_tune
+    fine_tune : bool
         Train the pursuit rule's filters against the chip's errors before they are programmed.
-    track_drift_s
-        Follow slow drift: every so many seconds, update the templates from the spikes found and rewrite the
-        cells. The writes are in the cost.
-    compare_ideal
+    track_drift_s : float
+        Follow slow electrode drift: every so many seconds, update the templates from the spikes found and rewrite
+        the cells. The writes are in the cost.
+    compare_ideal : bool
         Sort on the ideal chip too, with the same units, and put the agreement in the result.
-    compare_with
-        A sorting of this recording, or its path, to measure agreement with. By default, the spikes that came
-        with ``templates``, if they are of this recording.
-    inspect
-        Keep the chip's cells and some of its scores, and try each of its effects on an excerpt, for ``write_report``.
-    chunk_s
+    compare_with : BaseSorting or path
+        A sorting of this recording to measure agreement with. By default, the spikes that came with ``templates``,
+        if they are of this recording.
+    inspect : bool
+        Keep the chip's cells and some of its scores, and measure on an excerpt what each of its non-idealities
+        costs, for ``write_report``.
+    chunk_s : float
         How much is read at once. It does not change the spikes.
-    progress
+    progress : bool
         Show a progress bar on standard error.
 
     Returns
@@ -98,15 +102,25 @@ def sort(
     ------
     InputError
         If an argument is out of range, or the templates do not fit the recording.
+
+    Examples
+    --------
+    >>> import xbar_sort as xs
+    >>> from spikeinterface.core import generate_ground_truth_recording
+    >>> recording, truth = generate_ground_truth_recording([4.0], num_channels=4, num_units=3, seed=1)
+    >>> result = xs.sort(recording, truth.frame_slice(0, 50_000), chip="default")
+    >>> result.sorting.get_num_units(), result.cost.num_cores > 0
+    (3, True)
+    >>> result.reprice({"circuits.figures": "low"}).cost.power_w < result.cost.power_w
+    True
     """
-    request = Request.checked(
-        recording,
+    source, settings = checked_arguments(
         templates,
+        program,
         chip,
         rule,
-        seed,
-        device,
-        program=program,
+        seed=seed,
+        device=device,
         calibration_s=calibration_s,
         band_pass=band_pass,
         fine_tune=fine_tune,
@@ -115,7 +129,7 @@ def sort(
         inspect=inspect,
         chunk_s=chunk_s,
     )
-    return _sort(request, [request.settings.seed], compare_with, progress)[0]
+    return _sort(recording, source, settings, [settings.seed], compare_with, progress)[0]
 
 
 def sort_chips(
@@ -129,63 +143,62 @@ def sort_chips(
 ) -> list[SortResult]:
     """Sort on many instances of one chip, sharing the work that does not depend on the instance.
 
-    ``options`` are the other arguments of ``sort``. Each result is what ``sort`` gives with that seed, except
-    that fine-tuning is done once, with the first.
+    Parameters
+    ----------
+    recording, templates, compare_with, progress
+        As for `sort`.
+    seeds : iterable of int
+        One for each simulated chip.
+    **options
+        The other arguments of `sort`.
+
+    Returns
+    -------
+    list of SortResult
+        What `sort` gives with each seed, except that fine-tuning is done once, with the first.
     """
     seeds = list(seeds)
     if not seeds:
         raise InputError("seeds is empty; give one seed for each chip, such as range(32)")
-    request = Request.checked(recording, templates, seed=seeds[0], **options)
-    return _sort(request, [request.settings.with_seed(seed).seed for seed in seeds], compare_with, progress)
+    source, settings = checked_arguments(templates, seed=seeds[0], **options)
+    return _sort(
+        recording, source, settings, [settings.changed(seed=seed).seed for seed in seeds], compare_with, progress
+    )
 
 
-def _sort(request: Request, seeds: list[int], compare_with: SortingLike, progress: bool) -> list[SortResult]:
-    own = None if compare_with is None else ReferenceSorting.checked(compare_with, request.recording)
+def _sort(
+    recording: BaseRecording,
+    source: TemplatesLike | CompiledSorter,
+    settings: Settings,
+    seeds: list[int],
+    compare_with: SortingLike,
+    progress: bool,
+) -> list[SortResult]:
+    check_recording(recording)
+    reference = None if compare_with is None else ReferenceSorting.checked(compare_with, recording)
     console, results, ideal = Console(stderr=True), [], None
     bar = Progress(console=console, transient=True, disable=not (progress and console.is_terminal))
-    with reproducible_threads(request.device), bar:
+    with reproducible_threads(settings.device), bar:
         task = bar.add_task("Calibrating", total=None)
-        prepared, settings = request.prepare(), request.settings
+        setup, sorter = prepare(recording, source, settings)
         at_once = 1 if settings.track_drift_s else _CHIPS_AT_ONCE
         batches = [seeds[first : first + at_once] for first in range(0, len(seeds), at_once)]
-        total = prepared.recording.get_total_samples() * (len(batches) + settings.compare_ideal)
+        total = recording.get_total_samples() * (len(batches) + settings.compare_ideal)
         bar.update(task, description="Sorting", total=total)
         advance = partial(bar.advance, task)
         for batch in batches:
-            results += run_prepared(request, prepared, batch, advance)
+            results += sort_prepared(setup, sorter, settings, batch, advance)
         if settings.compare_ideal:
             bar.update(task, description="Sorting on the ideal chip")
-            plain = replace(request, settings=settings.model_copy(update={"inspect": False}))
-            ideal = run_prepared(plain, prepared.on_ideal_chip(request.device), seeds[:1], advance)[0].sorting
-    own = own or prepared.own_sorting
-    results = [_compared(result, ideal, own, request.recording) for result in results]
+            plain = settings.changed(inspect=False)
+            ideal = sort_prepared(setup, on_ideal_chip(setup, sorter), plain, seeds[:1], advance)[0].sorting
+    if reference is None and setup.given_spikes is not None:
+        reference = ReferenceSorting(setup.units.ids, setup.given_spikes, same_units=True)
+    for result in results:
+        if ideal is not None:
+            result.agreement["ideal"] = score_units(ideal, result.sorting)
+        if reference is not None:
+            result.agreement["given"] = reference.agreement(result.sorting, recording)
     for note in dict.fromkeys(note for result in results for note in result.warnings):
         warnings.warn(note, XbarWarning, stacklevel=3)
     return results
-
-
-def run_prepared(
-    request: Request, prepared: Prepared, seeds: list[int], advance: Callable[[int], None]
-) -> list[SortResult]:
-    """Sort on the chips of ``seeds``, inside ``reproducible_threads``. ``advance`` is told of the frames done."""
-    settings, device = request.settings, request.device
-    if settings.track_drift_s:
-        records = [run_tracking(prepared, settings, seed, device, advance) for seed in seeds]
-    else:
-        records = run_chips(prepared, settings, seeds, device, advance)
-    results = [make_result(request, prepared, *pair) for pair in zip(seeds, records, strict=True)]
-    for index, record in enumerate(records if settings.inspect else ()):
-        with sparing_the_sort():
-            results[index] = replace(results[index], inspection=inspect_chip(prepared, record, settings, seeds[index]))
-    return results
-
-
-def _compared(
-    result: SortResult, ideal: BaseSorting | None, own: ReferenceSorting | None, recording: BaseRecording
-) -> SortResult:
-    agreement = {}
-    if ideal is not None:
-        agreement["ideal"] = score_units(ideal, result.sorting)
-    if own is not None:
-        agreement["given"] = own.agreement(result.sorting, recording)
-    return replace(result, agreement=agreement)

@@ -1,6 +1,7 @@
 """Sorting a recording while it is being made."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,13 @@ import torch
 from spikeinterface.core import BaseRecording
 
 from xbar_sort.errors import InputError, XbarWarning
+from xbar_sort.sorting.api.arguments import checked_arguments
+from xbar_sort.sorting.inputs.settings import check_recording
 from xbar_sort.sorting.inputs.user_templates import TemplatesLike
-from xbar_sort.sorting.matching.matcher import RECORDING_STREAM, Matcher
-from xbar_sort.sorting.pipeline.arguments import Request
-from xbar_sort.sorting.pipeline.compiled_sorter import named_spikes, program_logic
-from xbar_sort.sorting.rules.pursuit.tables import BORDER
+from xbar_sort.sorting.matching.matcher import Matcher
+from xbar_sort.sorting.pipeline.compilation import prepare
+from xbar_sort.sorting.pipeline.run import make_matcher
+from xbar_sort.sorting.rules.interface import BORDER
 from xbar_sort.spikes.trains import Spikes, repeats
 from xbar_sort.threads import reproducible_threads
 
@@ -29,7 +32,7 @@ class StreamingSorter:
 
     Parameters
     ----------
-    recording
+    recording : BaseRecording
         The data to calibrate on. Pushed blocks have its channels, in its order and stored units.
     templates, **options
         As for ``sort``.
@@ -40,28 +43,38 @@ class StreamingSorter:
         The units that a spike's ``unit_index`` points into.
     delay_samples
         A spike at sample ``t`` is returned at the latest by the push that holds sample ``t + delay_samples``.
+
+    Examples
+    --------
+    >>> import xbar_sort as xs
+    >>> from spikeinterface.core import generate_ground_truth_recording
+    >>> recording, truth = generate_ground_truth_recording([4.0], num_channels=4, num_units=3, seed=1)
+    >>> sorter = xs.StreamingSorter(recording, truth)
+    >>> sorter.push(recording.get_traces(end_frame=2500)).dtype.names
+    ('sample_index', 'unit_index', 'amplitude')
     """
 
     def __init__(self, recording: BaseRecording, templates: TemplatesLike = None, **options: Any) -> None:
-        request = Request.checked(recording, templates, **{"device": "cpu", **options})
-        if request.device.type != "cpu":
+        source, settings = checked_arguments(templates, **{"device": "cpu", **options})
+        check_recording(recording)
+        if settings.device.type != "cpu":
             raise InputError("the streaming sorter runs on the CPU, as its blocks are small; leave device out")
-        if request.settings.track_drift_s is not None:
+        if settings.track_drift_s is not None:
             raise InputError("the streaming sorter does not track drift; leave track_drift_s out")
         with reproducible_threads():
-            prepared = request.prepare()
-            matcher = prepared.matcher(request.settings.seed, request.device)
-        for note in prepared.notes:
+            setup, sorter = prepare(recording, source, settings)
+            matcher = make_matcher(setup, sorter, settings, settings.seed)
+        for note in setup.notes:
             warnings.warn(note, XbarWarning, stacklevel=2)
         if matcher is None:
             raise InputError("there is no unit to look for; give templates, or more calibration data")
         self._matcher: Matcher = matcher
-        self._program, self._front_end = prepared.program, prepared.front_end
-        self._order = recording.ids_to_indices(prepared.recording.channel_ids)
+        self._units, self._front_end = sorter.units, setup.front_end
+        self._order = recording.ids_to_indices(setup.recording.channel_ids)
         self._num_channels = recording.get_num_channels()
-        self.unit_ids = self._program.unit_ids
-        logic, early = program_logic(self._program, 0), max(0, -int(self._program._shifts.min()))
-        self.delay_samples = logic.blanker_lead + logic.window_after + logic.decision_delay + early
+        self.unit_ids = sorter.units.ids
+        backend, early = sorter.backend(matcher), max(0, -int(sorter.units.shifts.min()))
+        self.delay_samples = backend.blanker_lead + backend.window_after + backend.decision_delay + early
         self._restart()
         # The first call of a compiled kernel loads it, which a closed loop should not wait for.
         self.push(np.zeros((1, self._num_channels), np.float32))
@@ -70,18 +83,25 @@ class StreamingSorter:
     def _restart(self) -> None:
         matcher = self._matcher
         num_filters, num_channels, _ = matcher.scorer.bank.program.shape
-        self._state: np.ndarray | None = None
+        self._state: Sequence[Any] = ()
         self._watch = matcher.watch()
         self._samples = np.zeros((matcher.context[0], num_channels), np.float32)
-        self._scores = np.full((num_filters, matcher.decision.margin), -np.inf, np.float32)
+        self._scores = np.full((num_filters, matcher.decider.margin), -np.inf, np.float32)
         self._pushed = self._scored = self._settled = 0
         self._recent, self._ahead = Spikes.join([]), Spikes.join([])
 
     def push(self, traces: np.ndarray) -> np.ndarray:
-        """Take the next samples (samples, channels), and return the spikes that are now settled.
+        """Take the next samples, and return the spikes that are now settled.
 
-        The result has the fields ``sample_index``, counted from the first push, ``unit_index`` and
-        ``amplitude``. A block that is refused leaves the stream as it was.
+        Parameters
+        ----------
+        traces : numpy.ndarray
+            A block of shape (samples, channels). One that is refused leaves the stream as it was.
+
+        Returns
+        -------
+        numpy.ndarray
+            It has the fields ``sample_index``, counted from the first push, ``unit_index`` and ``amplitude``.
         """
         traces = np.asarray(traces)
         if traces.ndim != 2 or traces.shape[1] != self._num_channels or traces.dtype.kind not in "iuf":
@@ -101,9 +121,9 @@ class StreamingSorter:
 
     def finish(self) -> np.ndarray:
         """End the stream, and return its last spikes. The next push starts a new one, at sample 0."""
-        decision = self._matcher.decision
+        decider = self._matcher.decider
         self._score(np.zeros((self._matcher.context[1], len(self._order)), np.float32))
-        missing = decision.margin + -(self._scored - self._settled) % decision.step
+        missing = decider.margin + -(self._scored - self._settled) % decider.step
         self._scores = np.pad(self._scores, ((0, 0), (0, missing)), constant_values=-np.inf)
         spikes = self._release([self._decide()])
         self._restart()
@@ -116,28 +136,22 @@ class StreamingSorter:
         if not count:
             return
         flags = self._watch.flags(samples, self._scored - matcher.context[0]) if self._watch else None
-        samples, _ = matcher.admit(samples)
-        scores = matcher.scorer.run(
-            matcher.scorer.drive(matcher.under_filters(samples)), self._scored, RECORDING_STREAM
-        )[0].numpy()
-        awake, _ = matcher.gate(samples, flags)
-        if awake is not None:
-            scores[~awake] = -np.inf
+        scores = matcher.score(matcher.preprocess(samples, flags), self._scored)[0].numpy()
         self._scores, self._scored = np.concatenate([self._scores, scores], axis=1), self._scored + count
 
     def _decide(self) -> Spikes | None:
-        decision = self._matcher.decision
-        count = (self._scores.shape[1] - 2 * decision.margin) // decision.step * decision.step
+        decider = self._matcher.decider
+        count = (self._scores.shape[1] - 2 * decider.margin) // decider.step * decider.step
         if count <= 0:
             return None
-        window = torch.from_numpy(self._scores[:, : count + 2 * decision.margin])
-        found = decision.decide(window, None).spikes.moved(self._settled)
+        window = torch.from_numpy(self._scores[:, : count + 2 * decider.margin])
+        found = decider.decide(window, None).spikes.moved(self._settled)
         self._scores, self._settled = self._scores[:, count:], self._settled + count
         if not len(found):
             return None
         both = Spikes.join([self._recent, found])
-        self._recent = both[both.frames >= self._settled - BORDER - decision.refractory]
-        return named_spikes(self._program, found[~repeats(both, decision.refractory)[-len(found) :]])
+        self._recent = both[both.frames >= self._settled - BORDER - decider.refractory]
+        return self._units.select(found[~repeats(both, decider.refractory)[-len(found) :]])
 
     def _release(self, found: list[Spikes | None]) -> np.ndarray:
         """A spike whose time lies well after its peak is held until the stream reaches that time."""

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from spikeinterface.core import BaseSorting
 
 from xbar_sort.chip import Chip
@@ -19,9 +18,10 @@ from xbar_sort.io.sortings.spike_vectors import build_sorting
 from xbar_sort.sorting.diagnostics.excerpt import Excerpt, channels_of, neighbourhood, part_of
 from xbar_sort.sorting.filters.bank import FilterBank
 from xbar_sort.sorting.matching.matcher import Matcher
-from xbar_sort.sorting.matching.programming import calibrate
-from xbar_sort.sorting.pipeline.compiled_sorter import named_spikes
-from xbar_sort.sorting.pipeline.setup import Prepared
+from xbar_sort.sorting.matching.programming import program_chip
+from xbar_sort.sorting.pipeline.compilation import on_ideal_chip
+from xbar_sort.sorting.pipeline.compiled_sorter import CompiledSorter
+from xbar_sort.sorting.pipeline.setup import SortSetup
 from xbar_sort.spikes.scoring import score_units
 from xbar_sort.spikes.subtraction import without_spikes
 from xbar_sort.spikes.trains import Spikes
@@ -35,15 +35,10 @@ _SCORED_FRAMES = 16_000
 # Spikes this near an end of the excerpt are cut off, and are not counted.
 _EDGE_MS = 10.0
 
-_SPREADS = ("device_spread", "cycle_spread", "lrs_spread", "hrs_spread", "write_noise_siemens")
 _EXACT_INPUTS = {"inputs.bits": None, "inputs.encoding": "amplitude"}
-# The settings that switch each effect off.
+# The keys that switch off each non-ideality around the cells. The device model names those of the cells.
 _SWITCHES: dict[str, dict[str, Any]] = {
-    "Programming error": {f"cell.{key}": 0.0 for key in _SPREADS} | {"cell.write_error": None},
     "Write disturbance": {"core.write_scheme": "selected"},
-    "Stuck cells": {"cell.stuck_on": 0.0, "cell.stuck_off": 0.0},
-    "Cell drift": {"cell.drift": None},
-    "Read noise": {"cell.read_noise": 0.0, "cell.read_noise_siemens": 0.0},
     "Wires": {
         "core.row_wire_ohm": 0.0,
         "core.column_wire_ohm": 0.0,
@@ -109,42 +104,42 @@ class Ablation:
         return build_sorting(*columns, unit_ids=self.units, sampling_frequency=self.rate, num_segments=1)
 
 
-def run_ablation(prepared: Prepared, matcher: Matcher, excerpt: Excerpt, seed: int) -> Ablation:
+def run_ablation(setup: SortSetup, sorter: CompiledSorter, matcher: Matcher, excerpt: Excerpt, seed: int) -> Ablation:
     """Program and calibrate a variant of the chip for each effect that it has, and sort the excerpt on each."""
-    program, bank, traces = prepared.program, matcher.scorer.bank, excerpt.traces
-    filters = np.sort(neighbourhood(bank.waveforms, len(program._reported))[:MAX_FILTERS])
+    output, bank, traces = sorter.units, matcher.scorer.bank, excerpt.traces
+    filters = np.sort(neighbourhood(bank.waveforms, len(output.indices))[:MAX_FILTERS])
     is_whole_chip = len(filters) == len(bank.waveforms)
     if not is_whole_chip:
         found = matcher.match(traces)
         others = found[~np.isin(found.units, filters)]
-        traces = without_spikes(traces, others, bank.waveforms, Window.of_waveforms(program.chip, bank.rate))
-    ideal = _ideal_bank(prepared, replace(bank, waveforms=bank.waveforms[filters]), matcher.scorer.device)
+        traces = without_spikes(traces, others, bank.waveforms, Window.of_waveforms(sorter.chip, bank.rate))
+    ideal = _ideal_bank(setup, sorter, filters)
     everyone = np.arange(len(filters))
     channels = np.union1d(channels_of(bank, filters), channels_of(ideal, everyone))
     part, ideal = part_of(bank, filters, channels), part_of(ideal, everyone, channels)
-    traces, noise_sample = (np.ascontiguousarray(samples[:, channels]) for samples in (traces, prepared.noise_sample))
-    distances = prepared.calibration.distances[np.ix_(channels, channels)]
-    calibration = replace(prepared.calibration, traces=traces, num_continuous=len(traces), distances=distances)
-    named = filters < len(program._reported)
+    traces, noise_sample = (np.ascontiguousarray(samples[:, channels]) for samples in (traces, setup.noise_sample))
+    distances = setup.calibration.distances[np.ix_(channels, channels)]
+    calibration = replace(setup.calibration, traces=traces, num_continuous=len(traces), distances=distances)
+    named = filters < len(output.indices)
 
     trials, scores = [], {}
     for name, baseline, variant in ((IDEAL, IDEAL, ideal), *_variants(part)):
-        chip = calibrate(variant.to(matcher.scorer.device), calibration, noise_sample, seed)
+        chip = program_chip(sorter.rule, variant.to(matcher.scorer.device), calibration, noise_sample, seed)
         found = chip.match(traces)
-        spikes = named_spikes(program, Spikes.of(found.frames + excerpt.start, filters[found.units]))
+        spikes = output.select(Spikes.of(found.frames + excerpt.start, filters[found.units]))
         scores[name] = chip.scorer.scores([traces[:_SCORED_FRAMES]])[named]
         trials.append(Variant(name, baseline, spikes, _score_error(scores[name], scores[baseline])))
     edge = calibration.samples(_EDGE_MS)
     start, stop = excerpt.start + edge, excerpt.start + len(traces) - edge
-    units = program._reported[filters[named]]
+    units = output.indices[filters[named]]
     return Ablation(tuple(trials), units, is_whole_chip, excerpt.segment, start, stop, bank.rate)
 
 
-def _ideal_bank(prepared: Prepared, bank: FilterBank, device: torch.device) -> FilterBank:
+def _ideal_bank(setup: SortSetup, sorter: CompiledSorter, filters: np.ndarray) -> FilterBank:
     """It blanks as the chip does, lest a missing blanker be laid to the weights."""
-    ideal = replace(prepared, program=replace(prepared.program, _bank=bank)).on_ideal_chip(device).program._bank
+    ideal = on_ideal_chip(setup, sorter, filters).bank
     assert ideal is not None
-    return _on(ideal, ideal.program.chip.model_copy(update={"blanking": bank.program.chip.blanking}))
+    return _on(ideal, ideal.program.chip.model_copy(update={"blanking": sorter.chip.blanking}))
 
 
 def _on(bank: FilterBank, chip: Chip) -> FilterBank:
@@ -152,9 +147,14 @@ def _on(bank: FilterBank, chip: Chip) -> FilterBank:
     return replace(bank, program=replace(bank.program, chip=chip))
 
 
+def _switches(chip: Chip) -> dict[str, dict[str, Any]]:
+    of_cells = {name: {f"cell.{key}": off for key, off in keys.items()} for name, keys in chip.cell.effects.items()}
+    return of_cells | _SWITCHES
+
+
 def without_effects(chip: Chip, but: str | None = None) -> Chip:
     """The exact chip, or that with the one effect that ``but`` names."""
-    switches = (keys for name, keys in _SWITCHES.items() if name != but)
+    switches = (keys for name, keys in _switches(chip).items() if name != but)
     return load_chip(chip, {key: value for keys in switches for key, value in keys.items()})
 
 
@@ -166,7 +166,7 @@ def _variants(bank: FilterBank) -> Iterator[tuple[str, str, FilterBank]]:
     if chip.inputs.bits is not None:
         yield INPUTS, WEIGHTS, _on(bank, exact)
         base = INPUTS
-    for name in _SWITCHES:
+    for name in _switches(chip):
         alone = without_effects(chip, but=name)
         if alone != exact:
             yield name, base, _on(bank, alone)

@@ -9,7 +9,7 @@ from xbar_sort.compiler.blocks import Block
 from xbar_sort.crossbar.periphery import Weights
 from xbar_sort.crossbar.site import ArrayRegion
 from xbar_sort.sorting.filters.bank import FilterBank
-from xbar_sort.sorting.pipeline.setup import Prepared
+from xbar_sort.sorting.pipeline.setup import SortSetup
 from xbar_sort.sorting.preprocessing.traces import segment_bounds
 
 # An excerpt holds about so many values, within these lengths.
@@ -30,20 +30,20 @@ class Excerpt:
     start: int
 
 
-def read_excerpt(prepared: Prepared, from_start: bool) -> Excerpt:
+def read_excerpt(setup: SortSetup, from_start: bool) -> Excerpt:
     """What follows the calibration part, as far as the recording allows; or else the recording's start."""
-    recording, rate = prepared.recording, prepared.calibration.rate
+    recording, rate = setup.recording, setup.calibration.rate
     bounds = segment_bounds(recording)
     lengths = np.diff(bounds)
     wanted = round(np.clip(_VALUES / recording.get_num_channels() / rate, *_RANGE_S) * rate)
-    first = 0 if from_start else prepared.calibration.num_continuous
+    first = 0 if from_start else setup.calibration.num_continuous
     if from_start:
         segment = int(np.flatnonzero(lengths)[0])
     else:
         segment = int(np.lexsort((bounds[1:] <= first, -np.minimum(lengths, wanted)))[0])
     length = int(min(wanted, lengths[segment]))
     start = int(np.clip(first - bounds[segment], 0, lengths[segment] - length))
-    chunks = prepared.front_end.chunks(recording, segment, start, start + length, round(rate))
+    chunks = setup.front_end.chunks(recording, segment, start, start + length, round(rate))
     return Excerpt(np.concatenate(list(chunks)), segment, int(bounds[segment]), start)
 
 
@@ -86,7 +86,7 @@ def part_of(bank: FilterBank, filters: np.ndarray, channels: np.ndarray) -> Filt
         bank,
         program=replace(program, shape=shape, blocks=tuple(blocks), levels=tuple(levels), scales=tuple(scales)),
         waveforms=np.ascontiguousarray(bank.waveforms[filters][:, :, channels]),
-        energies=bank.energies[filters],
+        snr_squared=bank.snr_squared[filters],
         watched=None if bank.watched is None else bank.watched[np.ix_(filters, channels)],
     )
 

@@ -17,12 +17,11 @@ from xbar_sort.sorting.diagnostics.ablation import Ablation, run_ablation
 from xbar_sort.sorting.diagnostics.excerpt import Excerpt, neighbourhood, read_excerpt
 from xbar_sort.sorting.filters.bank import under_filters
 from xbar_sort.sorting.inputs.settings import Settings
-from xbar_sort.sorting.matching.matcher import RECORDING_STREAM, Matcher
+from xbar_sort.sorting.matching.matcher import Matcher
+from xbar_sort.sorting.pipeline.compiled_sorter import CompiledSorter
 from xbar_sort.sorting.pipeline.record import RunRecord
-from xbar_sort.sorting.pipeline.setup import Prepared
+from xbar_sort.sorting.pipeline.setup import SortSetup
 from xbar_sort.sorting.preprocessing.traces import segment_bounds
-from xbar_sort.sorting.rules.pursuit.decider import MatchingPursuit
-from xbar_sort.sorting.rules.winner_take_all import WinnerTakeAll
 from xbar_sort.spikes.trains import Spikes
 
 _TRACED_UNITS = 8
@@ -111,38 +110,42 @@ def sparing_the_sort() -> Iterator[None]:
         warnings.warn(message, XbarWarning, stacklevel=3)
 
 
-def inspect_chip(prepared: Prepared, record: RunRecord, settings: Settings, seed: int) -> Inspection | None:
-    """Examine the chip that kept ``record``. None if no chip was programmed."""
-    if record.opening is None:
+def inspect_chip(
+    setup: SortSetup, sorter: CompiledSorter, record: RunRecord, settings: Settings, seed: int
+) -> Inspection | None:
+    """Examine the chip that kept ``record``. Return None if no core was programmed."""
+    matcher = record.first_matcher
+    if matcher is None or not matcher.scorer.arrays:
         return None
-    matcher, logic, activity = record.opening
-    program, bank = prepared.program, matcher.scorer.bank.to(torch.device("cpu"))
-    excerpt = read_excerpt(prepared, from_start=settings.track_drift_s is not None)
+    bank = matcher.scorer.bank.to(torch.device("cpu"))
+    excerpt = read_excerpt(setup, from_start=settings.track_drift_s is not None)
     # With tracking, only the start was sorted by these cells.
     reach = len(excerpt.traces) if settings.track_drift_s is None else round(settings.track_drift_s * bank.rate / 2)
-    templates = under_filters(bank.waveforms[: len(program._reported)], program.chip, bank.rate)
+    templates = under_filters(bank.waveforms[: len(sorter.units.indices)], sorter.chip, bank.rate)
     arrays = matcher.scorer.arrays
     return Inspection(
         program=bank.program,
         arrays={core: replace(array, conductance=array.conductance.cpu()) for core, array in arrays.items()},
-        schedule=make_schedule(bank.program, logic, activity),
-        units=program._reported,
+        schedule=make_schedule(sorter.chip, record.workloads[0]),
+        units=sorter.units.indices,
         templates=templates.transpose(0, 2, 1),
         peak_tap=bank.window.before,
-        channel_ids=prepared.recording.channel_ids,
-        noise_levels=prepared.calibration.noise_levels,
-        bounds=segment_bounds(prepared.recording),
-        traces=_score_traces(prepared, matcher, record, replace(excerpt, traces=excerpt.traces[:reach])),
-        effects=run_ablation(prepared, matcher, excerpt, seed),
+        channel_ids=setup.recording.channel_ids,
+        noise_levels=setup.calibration.noise_levels,
+        bounds=segment_bounds(setup.recording),
+        traces=_score_traces(setup, sorter, matcher, record, replace(excerpt, traces=excerpt.traces[:reach])),
+        effects=run_ablation(setup, sorter, matcher, excerpt, seed),
     )
 
 
-def _score_traces(prepared: Prepared, matcher: Matcher, record: RunRecord, excerpt: Excerpt) -> ScoreTraces:
+def _score_traces(
+    setup: SortSetup, sorter: CompiledSorter, matcher: Matcher, record: RunRecord, excerpt: Excerpt
+) -> ScoreTraces:
     """A few neighbouring units, in the stretch of the excerpt where the most of them fire."""
-    program, scorer, (before, after) = prepared.program, matcher.scorer, matcher.context
-    waveforms = scorer.bank.waveforms[: len(program._reported)]
+    scorer, (before, after) = matcher.scorer, matcher.context
+    waveforms = scorer.bank.waveforms[: len(sorter.units.indices)]
     filters = np.sort(neighbourhood(waveforms, len(waveforms))[:_TRACED_UNITS])
-    units, length = program._reported[filters], min(prepared.calibration.samples(_TRACED_MS), len(excerpt.traces))
+    units, length = sorter.units.indices[filters], min(setup.calibration.samples(_TRACED_MS), len(excerpt.traces))
     spikes = record.spikes()[excerpt.segment].moved(-excerpt.start)
     last = len(excerpt.traces) - length
     start = busiest_start(spikes, units, length, min(before, last), max(last - after, 0))
@@ -150,21 +153,21 @@ def _score_traces(prepared: Prepared, matcher: Matcher, record: RunRecord, excer
     padded = np.pad(
         excerpt.traces[max(0, start - before) : start + length + after], ((max(0, before - start), after), (0, 0))
     )
-    admitted, _ = matcher.admit(padded[: before + length + after])
-    first = excerpt.origin + excerpt.start + start
-    scores = scorer.run(scorer.drive(matcher.under_filters(admitted)), first, RECORDING_STREAM)[0].cpu().numpy()
     watch, flags = matcher.watch(), None
     if watch is not None:
         # A volatile gate's cells have seen all of the excerpt so far, in the bins of the run.
-        skipped = excerpt.start % program.chip.gate.bin_samples(prepared.calibration.rate)
+        skipped = excerpt.start % sorter.chip.gate.bin_samples(setup.calibration.rate)
         seen = np.pad(excerpt.traces[: start + length + after], ((before + skipped, after), (0, 0)))
         flags = watch.flags(seen, -before)[skipped + start :]
-    awake, _ = matcher.gate(admitted, flags)
+    ready = matcher.preprocess(padded[: before + length + after], flags)
+    scores = matcher.score(ready, excerpt.origin + excerpt.start + start)[0].cpu().numpy()
     with np.errstate(divide="ignore", invalid="ignore"):
-        scores = np.where(True if awake is None else awake, scores / score_thresholds(matcher)[:, None], np.nan)
+        scores = np.where(scores > -np.inf, scores / matcher.decider.score_thresholds()[:, None], np.nan)
     channels = np.abs(waveforms[filters]).max(axis=1).argmax(axis=1)
     voltages = excerpt.traces[start : start + length, channels].T
-    return ScoreTraces(units, excerpt.segment, excerpt.start + start, scores[filters], voltages, program._shifts[units])
+    return ScoreTraces(
+        units, excerpt.segment, excerpt.start + start, scores[filters], voltages, sorter.units.shifts[units]
+    )
 
 
 def busiest_start(spikes: Spikes, units: np.ndarray, length: int, first: int, last: int) -> int:
@@ -173,12 +176,3 @@ def busiest_start(spikes: Spikes, units: np.ndarray, length: int, first: int, la
     inner = starts + np.array([[0.05], [0.95]]) * length
     counts = [np.diff(np.sort(spikes.frames[spikes.units == unit]).searchsorted(inner), axis=0)[0] for unit in units]
     return int(starts[np.count_nonzero(counts, axis=0).argmax()])
-
-
-def score_thresholds(matcher: Matcher) -> np.ndarray:
-    """The score that each filter must pass."""
-    decision = matcher.decision
-    if isinstance(decision, MatchingPursuit):
-        return np.asarray(decision.tables.thresholds * decision.tables.gains)
-    assert isinstance(decision, WinnerTakeAll)
-    return decision.thresholds.cpu().numpy()

@@ -18,10 +18,10 @@ from xbar_sort.sorting.filters.gpu_memory import frames_that_fit
 from xbar_sort.spikes.chunks import Chunk, cut_chunks
 from xbar_sort.threads import ordered_map
 
-# The stream of read noise for calibration.
-CALIBRATION_STREAM = 0
+# The streams of read noise: while a chip is calibrated, and while it sorts a recording.
+CALIBRATION_STREAM, RECORDING_STREAM = 0, 1
 # On the CPU a span is about this long, so that a block's working set stays in the cache.
-_CPU_FRAMES = 8192
+CPU_FRAMES = 8192
 
 
 class Scorer:
@@ -40,12 +40,12 @@ class Scorer:
         self._fused = FusedEmulator(self.emulator) if fused and self.device.type == "cpu" else None
         # Spans must not depend on the processor, and hold whole groups of frames on any.
         group = 2 * MOST_LANES * plan_for(bank.window.length).hop
-        self.frames_at_once = self.cpu_frames = group * max(1, round(_CPU_FRAMES / group))
+        self.frames_at_once = self.cpu_frames = group * max(1, round(CPU_FRAMES / group))
         if self.device.type != "cpu":
             self.frames_at_once = max(self.cpu_frames, frames_that_fit(bank.program, self.device))
         self.input_peak = float(max(examples.max(), -examples.min()))
         peak = torch.tensor(self.input_peak, dtype=torch.float32).to(self.device)
-        batches = (self._tensor(chunk.samples) for chunk in self._spans([examples]))
+        batches = (self._tensor(chunk.samples) for chunk in self._chunks([examples]))
         self.ranges = calibrate_ranges(self.emulator, peak, batches, self._fused.peaks if self._fused else None)
         if self._fused:
             self._fused.set_ranges(self.ranges, self._noise)
@@ -54,7 +54,7 @@ class Scorer:
         """Samples (samples, channels) as the emulator takes them."""
         return torch.from_numpy(samples).to(self.device).t().contiguous().view(1, 1, samples.shape[1], -1)
 
-    def _spans(self, chunks: Iterable[np.ndarray]) -> Iterator[Chunk]:
+    def _chunks(self, chunks: Iterable[np.ndarray]) -> Iterator[Chunk]:
         return cut_chunks(chunks, self.frames_at_once, self.bank.window.before, self.bank.window.after)
 
     def drive(self, samples: np.ndarray) -> Driven | Tensor:
@@ -81,7 +81,7 @@ class Scorer:
         def run(chunk: Chunk) -> np.ndarray:
             return self.run(self.drive(chunk.samples), chunk.first, CALIBRATION_STREAM)[0].cpu().numpy()
 
-        return ordered_map(run, self._spans(chunks))
+        return ordered_map(run, self._chunks(chunks))
 
     def scores(self, chunks: Iterable[np.ndarray]) -> np.ndarray:
         return np.concatenate(list(self.stream(chunks)), axis=1)

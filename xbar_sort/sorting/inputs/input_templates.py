@@ -13,8 +13,8 @@ class InputTemplates:
 
     Attributes
     ----------
-    band_passed
-        Whether they have been through the front end's filter.
+    passed_stages
+        The names of the front-end stages that they have already been through.
     has_scale
         False if they are right only in proportion to each other.
     """
@@ -24,7 +24,7 @@ class InputTemplates:
     rate: float
     nbefore: int
     in_microvolts: bool
-    band_passed: bool
+    passed_stages: tuple[str, ...]
     has_scale: bool
 
     def on_channels(self, columns: np.ndarray) -> "InputTemplates":

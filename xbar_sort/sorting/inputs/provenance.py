@@ -7,7 +7,7 @@ from scipy import signal
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from xbar_sort.chip.mapping import samples_in
-from xbar_sort.sorting.preprocessing.front_end import band_pass_sections
+from xbar_sort.sorting.preprocessing.band_pass import band_pass_sections
 from xbar_sort.sorting.preprocessing.traces import read_samples, segment_bounds
 from xbar_sort.spikes.trains import Spikes
 

@@ -1,27 +1,33 @@
 """The arguments of a sort, and the limits on its input, checked before any work."""
 
-from typing import Any, Literal, Self
+from collections.abc import Collection
+from typing import Any, Self
 
 import torch
-from pydantic import Field, ValidationError, model_validator
+from pydantic import ConfigDict, Field, ValidationError, model_validator
 from spikeinterface.core import BaseRecording
 
-from xbar_sort.config import Config, explain
+from xbar_sort.chip import Chip
+from xbar_sort.config import Config, explain, registered
 from xbar_sort.errors import InputError
-from xbar_sort.io.limits import MAX_UNITS as MAX_UNITS
 from xbar_sort.io.limits import check_num_channels
+from xbar_sort.sorting.preprocessing.front_end import STAGES, StageMode
 
 RATE_RANGE_HZ = (2_000, 100_000)
 MIN_CALIBRATION_S = 0.05
 
 
 class Settings(Config):
-    """See ``sort``."""
+    """The checked arguments of a sort, which `sort` describes. Every step of a sort takes its options from here."""
 
-    rule: Literal["pursuit", "paper"]
-    seed: int = Field(ge=0, lt=2**63)
+    model_config = ConfigDict(arbitrary_types_allowed=True)
+
+    chip: Chip = Field(exclude=True)
+    device: torch.device = Field(exclude=True)
+    rule: str
+    seed: int = Field(0, ge=0, lt=2**63)
     calibration_s: float | None = Field(None, ge=MIN_CALIBRATION_S)
-    band_pass: Literal["auto", "on", "off"] = "auto"
+    band_pass: StageMode = "auto"
     fine_tune: bool = False
     track_drift_s: float | None = Field(None, ge=1)
     compare_ideal: bool = False
@@ -29,22 +35,37 @@ class Settings(Config):
     chunk_s: float = Field(1.0, gt=0)
 
     @model_validator(mode="after")
-    def _check_fine_tuning(self) -> Self:
-        if self.fine_tune and self.rule == "paper":
-            raise ValueError("the paper's rule stores its templates untrained; drop fine_tune or use the pursuit rule")
+    def _check_combination(self) -> Self:
         if self.fine_tune and self.track_drift_s is not None:
             raise ValueError("drift tracking replaces the trained filters at once; drop fine_tune or track_drift_s")
+        for name in self.chip.front_end.stages:
+            registered(STAGES, name, "front_end.stages")
         return self
 
-    def with_seed(self, seed: int) -> "Settings":
-        return checked_settings(**{**self.model_dump(), "seed": seed})
+    @classmethod
+    def checked(cls, **arguments: Any) -> Self:
+        try:
+            return cls(**arguments)
+        except ValidationError as error:
+            raise InputError(explain(error, cls)) from None
 
+    def changed(self, **changes: Any) -> Self:
+        """Return a copy with some arguments changed, and checked again."""
+        return self.checked(**dict(self) | changes)
 
-def checked_settings(**arguments: Any) -> Settings:
-    try:
-        return Settings(**arguments)
-    except ValidationError as error:
-        raise InputError(explain(error, Settings)) from None
+    @property
+    def remakes_filters(self) -> bool:
+        """Whether filters are made again after the first: to track drift, or for the ideal chip."""
+        return self.track_drift_s is not None or self.compare_ideal or self.inspect
+
+    def stage_modes(self, passed: Collection[str] = ()) -> dict[str, StageMode]:
+        """The card's stages and their modes. Templates that have ``passed`` a stage fit only traces that do too."""
+        asked = {"band_pass": self.band_pass}
+        modes = {name: asked.get(name, "auto") for name in self.chip.front_end.stages}
+        for name in {*passed, *(name for name, mode in asked.items() if mode == "on")} - modes.keys():
+            if asked.get(name) != "off":
+                raise InputError(f"this sort needs the stage {name}, which the chip lacks; add it to front_end.stages")
+        return {name: "on" if mode == "auto" and name in passed else mode for name, mode in modes.items()}
 
 
 def choose_device(name: str | torch.device) -> torch.device:

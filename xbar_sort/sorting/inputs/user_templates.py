@@ -11,7 +11,7 @@ from spikeinterface.core import BaseRecording, BaseSorting, Templates
 from xbar_sort.errors import InputError
 from xbar_sort.io.limits import check_num_units, check_template_size
 from xbar_sort.io.sortings.formats import read_templates
-from xbar_sort.io.sortings.sorter_output import BandPassedTemplates, SorterOutput
+from xbar_sort.io.sortings.sorter_output import PreprocessedTemplates, SorterOutput
 from xbar_sort.sorting.inputs.channel_map import match_channels
 from xbar_sort.sorting.inputs.checks import channel_order, checked_labels, checked_waveforms, same_rate
 from xbar_sort.sorting.inputs.input_templates import InputTemplates
@@ -86,7 +86,7 @@ def input_templates(templates: Templates, has_scale: bool = True) -> InputTempla
         rate=templates.sampling_frequency,
         nbefore=templates.nbefore,
         in_microvolts=bool(templates.is_in_uV),
-        band_passed=isinstance(templates, BandPassedTemplates),
+        passed_stages=templates.stages if isinstance(templates, PreprocessedTemplates) else (),
         has_scale=has_scale,
     )
 

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from xbar_sort.chip.mapping import samples_in
-from xbar_sort.cost.activity import Activity
+from xbar_sort.cost.workload import Activity
 from xbar_sort.crossbar.converters import split_reads
 from xbar_sort.crossbar.periphery import Inputs
 from xbar_sort.sorting.matching.matcher import Matcher, PreprocessedChunk
 from xbar_sort.sorting.preprocessing.blanking import extremes
 from xbar_sort.sorting.preprocessing.cleaning import FLAT_SHARE, PIECE_MS
+from xbar_sort.spikes.chunks import Chunk
 
 # About so many of each block's inputs are kept, from spans all over the run.
 _KEPT_DRIVES = 64
@@ -43,19 +44,23 @@ class ReadCounts:
 
 
 class ActivityCounter:
-    """Counts the reads of a stretch of about ``num_frames`` from ``first_frame`` of the run, one scene at a time."""
+    """Counts the reads of a stretch of about ``num_frames`` from ``first_frame`` of the run, one chunk at a time."""
 
     def __init__(self, matcher: Matcher, num_frames: int, first_frame: int) -> None:
         self._matcher, self._num_frames, self._first_frame = matcher, num_frames, first_frame
         self._blocks = matcher.scorer.bank.program.blocks
-        self._channels = np.concatenate([block.channels for block in self._blocks])
+        self._channels = np.concatenate([np.empty(0, np.int64), *(block.channels for block in self._blocks)])
 
-    def count(self, prepared_chunk: PreprocessedChunk, start: int) -> ReadCounts:
-        """The reads of a scene whose segment begins at frame ``start`` of the run."""
-        scorer, chunk, margin = self._matcher.scorer, prepared_chunk.chunk, self._matcher.decision.margin
+    def count(self, chunk: Chunk, ready: PreprocessedChunk, start: int) -> ReadCounts:
+        """The reads of a chunk whose segment begins at frame ``start`` of the run."""
+        scorer, margin = self._matcher.scorer, self._matcher.decider.margin
+        bad = bad_frames(self._matcher, chunk, ready)
+        if not self._blocks:
+            always = np.full(len(scorer.bank.waveforms), chunk.count)
+            return ReadCounts(always, np.zeros(0, np.int64), np.zeros((2, 0)), [], 0, chunk.count, *bad)
         program = scorer.bank.program
-        drive = scorer.rows(prepared_chunk.samples).narrow(1, margin, chunk.count + program.shape[2] - 1)
-        if prepared_chunk.awake is None:
+        drive = scorer.rows(ready.driven).narrow(1, margin, chunk.count + program.shape[2] - 1)
+        if ready.awake is None:
             # Every tap of a channel sees all its samples in turn, but for a few at the run's two ends.
             own = drive.narrow(1, scorer.bank.window.before, chunk.count)
             pieces = own.split(_CACHED_CHANNELS if own.is_cpu else len(own))
@@ -64,7 +69,7 @@ class ActivityCounter:
             frames = [np.arange(chunk.count)] * len(self._blocks)
             filter_frames = np.full(program.shape[0], chunk.count)
         else:
-            awake = prepared_chunk.awake[:, margin : margin + chunk.count]
+            awake = ready.awake[:, margin : margin + chunk.count]
             frames = [np.flatnonzero(awake[block.filters].any(axis=0)) for block in self._blocks]
             both = torch.stack(_duty_and_pulses(drive, program.chip.inputs)).cpu().numpy()
             by_block = [
@@ -77,9 +82,9 @@ class ActivityCounter:
             counts,
             rows,
             self._some_drives(start + chunk.first - self._first_frame, chunk.count, drive, frames),
-            prepared_chunk.crossings,
+            0 if ready.crossings is None else int(ready.crossings[margin : margin + chunk.count].sum()),
             chunk.count,
-            *bad_frames(self._matcher, prepared_chunk),
+            *bad,
         )
 
     def _some_drives(self, start: int, count: int, drive: Tensor, frames: list[np.ndarray]) -> list[list[np.ndarray]]:
@@ -95,30 +100,28 @@ class ActivityCounter:
             kept.append(values[block.channels, chosen[:, None] + block.taps])
         return [kept]
 
-    def activity(self, reads: ReadCounts, work: np.ndarray, num_spikes: int) -> Activity:
+    def activity(self, reads: ReadCounts, operations: dict[str, int], num_spikes: int) -> Activity:
         duty, pulses = (np.split(part, np.cumsum([len(b.taps) for b in self._blocks])[:-1]) for part in reads.rows)
         return Activity(
             num_frames=reads.num_frames,
             filter_frames=reads.filter_frames,
             block_frames=reads.block_frames,
             row_duty=tuple(duty),
-            row_pulses=tuple(pulses),
+            block_pulses=np.array([part.sum() for part in pulses[: len(self._blocks)]]),
             drives=tuple(np.concatenate(parts) for parts in zip(*reads.drives, strict=True)),
             crossings=reads.crossings,
-            comparisons=int(work[0]),
-            fits=int(work[1]),
-            subtractions=int(work[2]),
+            operations=operations,
             num_spikes=num_spikes,
         )
 
 
-def bad_frames(matcher: Matcher, prepared_chunk: PreprocessedChunk) -> tuple[np.ndarray, np.ndarray]:
+def bad_frames(matcher: Matcher, chunk: Chunk, ready: PreprocessedChunk) -> tuple[np.ndarray, np.ndarray]:
     """For each channel, the span's frames that were blanked, and those that were flat."""
-    count, blanked = prepared_chunk.chunk.count, np.zeros(len(matcher.levels), np.int64)
-    if prepared_chunk.blanked is not None:
-        blanked = np.count_nonzero(prepared_chunk.blanked[prepared_chunk.lead : prepared_chunk.lead + count], axis=0)
-    size, start = samples_in(PIECE_MS, matcher.scorer.bank.rate), matcher.decision.margin + matcher.context[0]
-    samples, limits = prepared_chunk.chunk.samples[start : start + count], FLAT_SHARE * matcher.levels
+    count, blanked = chunk.count, np.zeros(len(matcher.noise_levels), np.int64)
+    if ready.blanked is not None:
+        blanked = np.count_nonzero(ready.blanked[ready.lead + matcher.decider.margin :][:count], axis=0)
+    size, start = samples_in(PIECE_MS, matcher.scorer.bank.rate), matcher.decider.margin + matcher.context[0]
+    samples, limits = chunk.samples[start : start + count], FLAT_SHARE * matcher.noise_levels
     pieces = samples[: count // size * size].reshape(-1, size, len(limits))
     # A few samples of each piece nearly always show that none is flat.
     if not (np.ptp(pieces[:, :: max(1, size // 6)], axis=1) < limits).any():

@@ -1,14 +1,15 @@
-"""A calibrated chip at work: traces in, spikes out, span by span."""
+"""A programmed and calibrated chip at work: samples in, spikes out, one chunk at a time."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from xbar_sort.emulator.cpu.fused import Driven
 from xbar_sort.emulator.fast import Clipping
-from xbar_sort.sorting.filters.scorer import CALIBRATION_STREAM, Scorer
+from xbar_sort.sorting.filters.scorer import CALIBRATION_STREAM, RECORDING_STREAM, Scorer
 from xbar_sort.sorting.preprocessing.blanking import Blanker
 from xbar_sort.sorting.preprocessing.gate import SpikeDetector
 from xbar_sort.sorting.rules.interface import Decided, Decider
@@ -17,124 +18,118 @@ from xbar_sort.spikes.trains import Spikes, without_repeats
 from xbar_sort.switching.gate_cells import Watch
 from xbar_sort.threads import ordered_map
 
-# The stream of read noise while a recording is sorted.
-RECORDING_STREAM = 1
-
 
 @dataclass(frozen=True)
 class PreprocessedChunk:
-    """A span as every instance of a chip sees it.
+    """Samples after artefact blanking and spike detection, which all simulated instances of a chip share.
 
     Attributes
     ----------
-    admitted, lead, blanked
-        The samples behind the blanker, of which ``lead`` precede the span, and the mask of those it zeroed.
-    samples
-        The filters' windows at the span's frames and the rule's margins, ready for the cores.
+    samples, lead, blanked
+        The samples (samples, channels) as they leave the blanker, of which ``lead`` precede the first that is
+        scored, and a mask of those that were zeroed, if any were.
+    driven
+        The same behind the DAC, ready for the cores.
     awake, crossings
-        The gate's mask (filters, frames) there, if there is a gate, and its crossings at the span's own frames.
+        If there is a gate: a mask (filters, scored samples) of the filters that it wakes, and its crossings at each.
     """
 
-    chunk: Chunk
-    admitted: np.ndarray
+    samples: np.ndarray
     lead: int
     blanked: np.ndarray | None
-    samples: Driven | torch.Tensor
+    driven: Driven | Tensor
     awake: np.ndarray | None
-    crossings: int
+    crossings: np.ndarray | None
 
 
 @dataclass(frozen=True)
 class Matcher:
-    """A programmed chip, with the blanker and the gate before it and the rule behind it.
+    """One chip's cores, with the blanker and the spike detector before them and the decision rule behind them.
 
-    ``levels`` is each channel's noise in calibration. With ``cpu_chunks``, a GPU's spans are those of the CPU.
+    `preprocess` and then `score` are the one path from samples to scores. With ``cpu_chunks``, a GPU takes chunks as
+    short as the CPU's.
     """
 
     scorer: Scorer
-    decision: Decider
+    decider: Decider
     detector: SpikeDetector | None
     blanker: Blanker | None
-    levels: np.ndarray
+    noise_levels: np.ndarray
     cpu_chunks: bool = False
 
     @property
-    def _admitted_context(self) -> tuple[int, int]:
+    def _unblanked_context(self) -> tuple[int, int]:
         window = self.scorer.bank.window
         reach, lookahead = (self.detector.reach, self.detector.lookahead) if self.detector else (0, 0)
         return max(window.before, reach), max(window.after, lookahead)
 
     @property
     def context(self) -> tuple[int, int]:
-        """Samples that a frame's score needs before and after it."""
-        (before, after), more = self._admitted_context, self.blanker.context if self.blanker else (0, 0)
+        """The samples that a score needs before and after its own."""
+        (before, after), more = self._unblanked_context, self.blanker.context if self.blanker else (0, 0)
         return before + more[0], after + more[1]
 
     @property
     def chunk_frames(self) -> int:
-        step, frames = self.decision.step, self.scorer.cpu_frames if self.cpu_chunks else self.scorer.frames_at_once
-        return step * max(1, (frames - 2 * self.decision.margin) // step)
+        step, frames = self.decider.step, self.scorer.cpu_frames if self.cpu_chunks else self.scorer.frames_at_once
+        return step * max(1, (frames - 2 * self.decider.margin) // step)
 
-    def spans(self, chunks: Iterable[np.ndarray]) -> Iterator[Chunk]:
-        margin, (before, after) = self.decision.margin, self.context
-        spans, watch = cut_chunks(chunks, self.chunk_frames, margin + before, margin + after), self.watch()
+    def chunks(self, blocks: Iterable[np.ndarray]) -> Iterator[Chunk]:
+        """Cut consecutive blocks of traces into chunks, with the margins that the filters and the rule need."""
+        margin, (before, after) = self.decider.margin, self.context
+        chunks, watch = cut_chunks(blocks, self.chunk_frames, margin + before, margin + after), self.watch()
         if watch is None:
-            return spans
-        return (replace(chunk, flags=watch.flags(chunk.samples, chunk.first - margin - before)) for chunk in spans)
+            return chunks
+        return (replace(chunk, flags=watch.flags(chunk.samples, chunk.first - margin - before)) for chunk in chunks)
 
     def watch(self) -> Watch | None:
-        """A volatile gate's cells, at rest."""
+        """Return a volatile gate's cells, at rest."""
         return Watch(self.detector.cells) if self.detector and self.detector.cells else None
 
-    def admit(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """Frames with their context as they leave the blanker, and the mask of the samples that it zeroed."""
-        return self.blanker.blank(samples) if self.blanker else (samples, None)
+    def preprocess(self, samples: np.ndarray, flags: np.ndarray | None = None) -> PreprocessedChunk:
+        """Blank artefacts, detect spikes and drive the rows, for samples that include their `context`.
 
-    def under_filters(self, samples: np.ndarray) -> np.ndarray:
-        """Of admitted samples, the samples that the filters take."""
-        window, (before, after) = self.scorer.bank.window, self._admitted_context
-        return samples[before - window.before : len(samples) - after + window.after]
-
-    def gate(self, samples: np.ndarray, flags: np.ndarray | None = None) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """For admitted samples: which filters are awake, and the crossings.
-
-        A volatile gate stands before the blanker, and needs the ``flags`` of the samples that went into that.
+        A volatile gate stands before the blanker, and needs the ``flags`` that its cells gave to these samples.
         """
-        if self.detector is None:
-            return None, None
-        if self.detector.cells:
-            assert flags is not None
-            flags = flags[self.context[0] - self._admitted_context[0] :][: len(samples)]
-            samples = np.pad(flags, ((0, len(samples) - len(flags)), (0, 0)))
-        reach, (before, after) = self.detector.reach, self._admitted_context
-        return self.detector.awake(samples[before - reach : len(samples) - after + reach])
+        window, (before, after) = self.scorer.bank.window, self._unblanked_context
+        samples, blanked = self.blanker.blank(samples) if self.blanker else (samples, None)
+        awake = crossings = None
+        if self.detector is not None:
+            judged, reach = samples, self.detector.reach
+            if flags is not None:
+                flags = flags[self.context[0] - before :][: len(samples)]
+                judged = np.pad(flags, ((0, len(samples) - len(flags)), (0, 0)))
+            awake, crossings = self.detector.awake(judged[before - reach : len(samples) - after + reach])
+        driven = self.scorer.drive(samples[before - window.before : len(samples) - after + window.after])
+        return PreprocessedChunk(samples, before, blanked, driven, awake, crossings)
 
-    def look(self, chunk: Chunk) -> PreprocessedChunk:
-        samples, margin = chunk.samples, self.decision.margin
-        if short := -chunk.count % self.decision.step:
-            samples = np.pad(samples, ((0, short), (0, 0)))
-        samples, blanked = self.admit(samples)
-        awake, crossings = self.gate(samples, chunk.flags)
-        count = 0 if crossings is None else int(crossings[margin : margin + chunk.count].sum())
-        lead = margin + self._admitted_context[0]
-        return PreprocessedChunk(
-            chunk, samples, lead, blanked, self.scorer.drive(self.under_filters(samples)), awake, count
-        )
+    def score(self, ready: PreprocessedChunk, first: int, stream: int = RECORDING_STREAM) -> tuple[Tensor, Clipping]:
+        """Return the scores (filters, samples) from sample ``first`` on. A sleeping filter's are minus infinity."""
+        scores, clipping = self.scorer.run(ready.driven, first, stream)
+        if ready.awake is not None:
+            scores.masked_fill_(torch.from_numpy(~ready.awake).to(scores.device), -torch.inf)
+        return scores, clipping
 
-    def work(self, prepared_chunk: PreprocessedChunk, stream: int, origin: int = 0) -> tuple[Decided, Clipping]:
-        """A span's spikes, by their frames in its segment, which begins at frame ``origin`` of the stream."""
-        chunk, margin = prepared_chunk.chunk, self.decision.margin
-        scores, clipping = self.scorer.run(prepared_chunk.samples, origin + chunk.first - margin, stream)
-        if prepared_chunk.awake is not None:
-            scores.masked_fill_(torch.from_numpy(~prepared_chunk.awake).to(scores.device), -torch.inf)
+    def preprocess_chunk(self, chunk: Chunk) -> PreprocessedChunk:
+        """As `preprocess`, for a chunk that is filled up to a whole number of the rule's steps."""
+        short = -chunk.count % self.decider.step
+        return self.preprocess(np.pad(chunk.samples, ((0, short), (0, 0))) if short else chunk.samples, chunk.flags)
+
+    def sort_chunk(
+        self, chunk: Chunk, ready: PreprocessedChunk, origin: int = 0, stream: int = RECORDING_STREAM
+    ) -> tuple[Decided, Clipping]:
+        """Find a chunk's spikes, timed in its segment, which begins at sample ``origin`` of the recording."""
+        margin = self.decider.margin
+        scores, clipping = self.score(ready, origin + chunk.first - margin, stream)
         scores[:, : max(0, margin - chunk.first)] = -torch.inf
         scores[:, margin + chunk.remaining :] = -torch.inf
-        decided = self.decision.decide(scores, prepared_chunk.awake)
-        return Decided(decided.spikes.moved(chunk.first), decided.work), clipping
+        decided = self.decider.decide(scores, ready.awake)
+        return replace(decided, spikes=decided.spikes.moved(chunk.first)), clipping
 
     def match(self, traces: np.ndarray) -> Spikes:
-        """The spikes in calibration traces."""
-        found = ordered_map(
-            lambda chunk: self.work(self.look(chunk), CALIBRATION_STREAM)[0].spikes, self.spans([traces])
-        )
-        return without_repeats(Spikes.join(list(found)), self.decision.refractory)
+        """Find the spikes in calibration traces."""
+
+        def find(chunk: Chunk) -> Spikes:
+            return self.sort_chunk(chunk, self.preprocess_chunk(chunk), stream=CALIBRATION_STREAM)[0].spikes
+
+        return without_repeats(Spikes.join(list(ordered_map(find, self.chunks([traces])))), self.decider.refractory)

@@ -13,14 +13,14 @@ from xbar_sort.cost.paper_accounting import PaperRow, paper_accounting
 from xbar_sort.cost.pricing import compute_cost
 from xbar_sort.cost.schedule import Schedule, make_schedule
 from xbar_sort.cost.sheet import Cost
+from xbar_sort.cost.workload import measure_workload
 from xbar_sort.crossbar.array import Array
 from xbar_sort.errors import InputError
 from xbar_sort.sorting.filters.bank import FilterBank, under_filters
-from xbar_sort.sorting.inputs.settings import checked_settings
-from xbar_sort.sorting.matching.programming import calibrate
-from xbar_sort.sorting.pipeline.compiled_sorter import NoiseSample, SortProgram, program_logic
+from xbar_sort.sorting.inputs.settings import Settings
+from xbar_sort.sorting.matching.programming import program_chip
+from xbar_sort.sorting.pipeline.compiled_sorter import CompiledSorter, NoiseSample
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
-from xbar_sort.sorting.rules.pursuit.decider import MatchingPursuit
 from xbar_sort.spikes.waveforms import noise_levels
 from xbar_sort.threads import reproducible_threads
 
@@ -43,53 +43,58 @@ def check_spike_rate(spike_rate_hz: float) -> None:
         raise InputError(f"spike_rate_hz is {spike_rate_hz!r:.60}; give the rate of one unit, from 0 to 1000")
 
 
-def estimate_cost(program: SortProgram, spike_rate_hz: float, seed: int) -> CostEstimate:
+def estimate_cost(sorter: CompiledSorter, spike_rate_hz: float, seed: int) -> CostEstimate:
     """Calibrate the chip on the program's noise, which gives its ranges and its table, and estimate the rest."""
-    bank, seed = _filters_of(program), checked_settings(rule=program.rule, seed=seed).seed
+    bank = _filters_of(sorter)
+    seed = Settings.checked(chip=sorter.chip, device=torch.device("cpu"), rule=sorter.rule.name, seed=seed).seed
     check_spike_rate(spike_rate_hz)
-    noise = program._noise or _assumed_noise(bank)
+    noise = sorter.noise or _assumed_noise(bank)
     no_distances = np.zeros((len(noise.levels),) * 2)
     with reproducible_threads():
         calibration = CalibrationData(noise.traces, len(noise.traces), bank.rate, no_distances)
-        matcher = calibrate(bank, calibration, noise.traces, seed)
-        decision, arrays = matcher.decision, matcher.scorer.arrays
-        logic = program_logic(program, len(decision.tables.neighbours) if isinstance(decision, MatchingPursuit) else 0)
+        matcher = program_chip(sorter.rule, bank, calibration, noise.traces, seed)
+        backend, arrays = sorter.backend(matcher), matcher.scorer.arrays
         activity = estimate_activity(
             bank.program,
-            logic,
+            bank.watched,
+            backend,
+            matcher.decider.expected_operations,
             spike_rate_hz,
             waveforms=bank.waveforms / np.where(noise.levels > 0, noise.levels, np.inf),
             input_rms=float(np.sqrt(np.square(noise.levels).mean()) / matcher.scorer.ranges.inputs),
         )
-        cost = compute_cost(bank.program, arrays, logic, activity)
-    if program._noise is None:
+        workload = measure_workload(bank.program, arrays, bank.watched, backend, activity)
+    cost = compute_cost(sorter.chip, [workload])
+    if sorter.noise is None:
         note = (
             f"no recording was given, so the noise is assumed white and 1/{_ASSUMED_PEAK_TO_NOISE} of the "
             "median unit's peak, and there are no background units"
         )
         cost = replace(cost, notes=(*cost.notes, note))
-    if program.chip.gate.is_volatile:
+    if backend.gate_cell is not None:
         note = "the volatile gate is estimated as a comparator, which is rough; sort counts what its cells flag"
         cost = replace(cost, notes=(*cost.notes, note))
-    return CostEstimate(bank.program, arrays, make_schedule(bank.program, logic, activity), cost)
+    return CostEstimate(bank.program, arrays, make_schedule(sorter.chip, workload), cost)
 
 
-def paper_row(program: SortProgram, seed: int) -> PaperRow:
+def paper_row(sorter: CompiledSorter, seed: int) -> PaperRow:
     """The paper's accounting of each named unit's stored levels on its largest channel, read with its own spike."""
-    bank = _filters_of(program)
+    bank = _filters_of(sorter)
+    if not bank.program.blocks:
+        raise InputError("the paper's accounting is of a crossbar, and this rule uses none; choose another rule")
     levels = np.zeros(bank.program.shape, np.float32)
     for block, stored in zip(bank.program.blocks, bank.program.levels, strict=True):
         levels[block.filters, block.channels[:, None], block.taps[:, None]] = stored.numpy()
-    spikes = under_filters(bank.waveforms[: len(program._reported)], program.chip, bank.rate)
+    spikes = under_filters(bank.waveforms[: len(sorter.units.indices)], sorter.chip, bank.rate)
     spikes = spikes.transpose(0, 2, 1) / np.abs(spikes).max()
     largest = np.arange(len(spikes)), np.abs(spikes).max(axis=2).argmax(axis=1)
-    return paper_accounting(program.chip, levels[largest], spikes[largest], seed)
+    return paper_accounting(sorter.chip, levels[largest], spikes[largest], seed)
 
 
-def _filters_of(program: SortProgram) -> FilterBank:
-    if program._bank is None:
+def _filters_of(sorter: CompiledSorter) -> FilterBank:
+    if sorter.bank is None:
         raise InputError("the program has no unit to look for, so it takes no chip; compile other templates")
-    return program._bank.to(torch.device("cpu"))
+    return sorter.bank.to(torch.device("cpu"))
 
 
 def _assumed_noise(bank: FilterBank) -> NoiseSample:

@@ -13,14 +13,20 @@ from xbar_sort.chip import Chip
 from xbar_sort.chip.cards import card_text, load_chip
 from xbar_sort.compiler.blocks import Block, by_core
 from xbar_sort.compiler.program import Program
+from xbar_sort.config import registered
 from xbar_sort.crossbar.site import ArrayRegion
 from xbar_sort.errors import InputError
 from xbar_sort.io.output.versions import package_versions
 from xbar_sort.io.reading import existing_path, read_json, reading
+from xbar_sort.io.sortings.sorter_output import stage_keys, stored_stages
 from xbar_sort.sorting.filters.bank import FilterBank
 from xbar_sort.sorting.inputs.checks import canonical_order
 from xbar_sort.sorting.inputs.settings import check_limits
-from xbar_sort.sorting.pipeline.compiled_sorter import NoiseSample, SortProgram
+from xbar_sort.sorting.pipeline.compiled_sorter import CompiledSorter, NoiseSample, OutputUnits
+from xbar_sort.sorting.preprocessing.calibration import CalibrationData
+from xbar_sort.sorting.preprocessing.front_end import design_stages
+from xbar_sort.sorting.preprocessing.stage import SignalSample
+from xbar_sort.sorting.rules.registry import RULES
 from xbar_sort.spikes.windows import Window
 from xbar_sort.textfiles import MAX_TOML_BYTES, check_format_version, decode_text
 
@@ -31,30 +37,30 @@ _ARRAYS_FILE, _CARD_FILE = "program.npz", "chip.toml"
 _Arrays = Mapping[str, np.ndarray]
 
 
-def write_program(program: SortProgram, folder: Path) -> None:
+def write_program(sorter: CompiledSorter, folder: Path) -> None:
     """Put the program's three files into an existing folder."""
-    card = card_text(program.chip).encode()
+    card = card_text(sorter.chip).encode()
     if len(card) > MAX_TOML_BYTES:
         raise InputError(
             f"the chip's card would be over the limit of {MAX_TOML_BYTES:,} bytes, and could not be loaded "
             "again; list fewer mapping.bad_cells"
         )
     (folder / _CARD_FILE).write_bytes(card)
-    arrays: dict[str, Any] = {"reported": program._reported, "shifts": program._shifts}
-    if program._noise is not None:
-        arrays |= {"noise": program._noise.traces, "noise_levels": program._noise.levels}
-    if program._bank is not None:
-        arrays |= _bank_arrays(program._bank.to(torch.device("cpu")))
+    arrays: dict[str, Any] = {"reported": sorter.units.indices, "shifts": sorter.units.shifts}
+    if sorter.noise is not None:
+        arrays |= {"noise": sorter.noise.traces, "noise_levels": sorter.noise.levels}
+    if sorter.bank is not None:
+        arrays |= _bank_arrays(sorter.bank.to(torch.device("cpu")))
     np.savez(folder / _ARRAYS_FILE, **arrays)
     description = {
         "format_version": FORMAT_VERSION,
-        "rule": program.rule,
-        "sampling_frequency_hz": float(program.sampling_frequency),
-        "channel_ids": program.channel_ids.tolist(),
-        "unit_ids": program.unit_ids.tolist(),
-        "band_passed": program.band_passed,
-        "is_in_uV": program._in_microvolts,
-        "has_scale": program._has_scale,
+        "rule": sorter.rule.name,
+        "sampling_frequency_hz": float(sorter.rate),
+        "channel_ids": sorter.channel_ids.tolist(),
+        "unit_ids": sorter.units.ids.tolist(),
+        **stage_keys(sorter.stage_names),
+        "is_in_uV": sorter.in_microvolts,
+        "has_scale": sorter.has_scale,
         "versions": package_versions(),
         "file_sha256": {name: _file_digest(folder / name) for name in (_CARD_FILE, _ARRAYS_FILE)},
     }
@@ -62,14 +68,8 @@ def write_program(program: SortProgram, folder: Path) -> None:
     (folder / PROGRAM_FILE).write_text(text + "\n", encoding="utf-8")
 
 
-def load_program(folder: str | Path) -> SortProgram:
-    """Read a folder written by `SortProgram.save` or ``xbar-sort compile``.
-
-    Raises
-    ------
-    InputError
-        If it is damaged, was edited, or comes from a later release.
-    """
+def read_program(folder: str | Path) -> CompiledSorter:
+    """Read a program's folder, and refuse one that is damaged, was edited, or comes from a later release."""
     folder = existing_path(folder)
     if not (folder / PROGRAM_FILE).is_file():
         raise InputError(f"{folder} has no {PROGRAM_FILE}; give a folder that xbar-sort compile wrote")
@@ -119,9 +119,9 @@ def _bank_arrays(bank: FilterBank) -> dict[str, np.ndarray]:
     }
     return {
         "waveforms": bank.waveforms,
-        "energies": bank.energies,
-        "blocks": np.array([(block.core, len(block.taps), len(block.filters)) for block in blocks]),
-        **{name: np.concatenate(parts) for name, parts in joined.items()},
+        "energies": bank.snr_squared,
+        "blocks": np.array([(block.core, len(block.taps), len(block.filters)) for block in blocks], int).reshape(-1, 3),
+        **{name: np.concatenate(parts) for name, parts in joined.items() if parts},
         **({} if bank.watched is None else {"watched": bank.watched}),
     }
 
@@ -151,47 +151,44 @@ def _ids(values: list[Any]) -> np.ndarray:
     return ids
 
 
-def _program(description: dict[str, Any], arrays: _Arrays, chip: Chip) -> SortProgram:
-    rule, rate = description["rule"], float(description["sampling_frequency_hz"])
+def _program(description: dict[str, Any], arrays: _Arrays, chip: Chip) -> CompiledSorter:
+    rule, rate = (
+        registered(RULES, description["rule"], "the program's rule"),
+        float(description["sampling_frequency_hz"]),
+    )
     channel_ids, unit_ids = _ids(description["channel_ids"]), _ids(description["unit_ids"])
     num_channels = len(channel_ids)
-    if rule not in ("pursuit", "paper"):
-        raise ValueError(f"{rule!r:.60} is not a rule")
     check_limits(rate, num_channels)
     reported, bank, noise = _checked(arrays, "reported", (None,), "i", (0, len(unit_ids) - 1)), None, None
     if len(reported):
-        length = Window.of_waveforms(chip, rate).length
+        length = Window.of_waveforms(chip, rate).length if rule.takes_templates else 1
         waveforms = _checked(arrays, "waveforms", (None, length, num_channels), "f")
         shape = len(waveforms), num_channels, Window.of_filters(chip, rate).length
         if len(reported) > len(waveforms):
             raise ValueError("it reports more units than it has filters")
-        bank = FilterBank(
-            program=_mapped_filters(arrays, chip, shape),
-            rule=rule,
-            rate=rate,
-            waveforms=waveforms,
-            energies=_checked(arrays, "energies", shape[:1], "f"),
-            watched=None if chip.gate.threshold is None else _checked(arrays, "watched", shape[:2], "b"),
-        )
+        snr_squared = _checked(arrays, "energies", shape[:1], "f")
+        if rule.takes_templates:
+            watched = None if chip.gate.threshold is None else _checked(arrays, "watched", shape[:2], "b")
+            bank = FilterBank(_mapped_filters(arrays, chip, shape), rate, waveforms, snr_squared, watched)
+        else:
+            bank = rule.make_bank(waveforms, None, CalibrationData.of_white_noise(rate, num_channels), chip)
     if "noise" in arrays:
         noise = NoiseSample(
             _checked(arrays, "noise", (None, num_channels), "f"),
             _checked(arrays, "noise_levels", (num_channels,), "f"),
         )
-    return SortProgram(
+    return CompiledSorter(
         chip=chip,
         rule=rule,
-        sampling_frequency=rate,
+        rate=rate,
         channel_ids=channel_ids,
-        unit_ids=unit_ids,
-        band_passed=bool(description["band_passed"]),
-        _in_microvolts=bool(description["is_in_uV"]),
-        _order=canonical_order(channel_ids),
-        _bank=bank,
-        _reported=reported,
-        _shifts=_checked(arrays, "shifts", unit_ids.shape, "i"),
-        _noise=noise,
-        _has_scale=bool(description["has_scale"]),
+        channel_order=canonical_order(channel_ids),
+        stages=design_stages(SignalSample.empty(rate, num_channels), dict.fromkeys(stored_stages(description), "on")),
+        units=OutputUnits(unit_ids, _checked(arrays, "shifts", unit_ids.shape, "i"), reported),
+        bank=bank,
+        in_microvolts=bool(description["is_in_uV"]),
+        has_scale=bool(description["has_scale"]),
+        noise=noise,
     )
 
 

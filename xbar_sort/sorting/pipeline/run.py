@@ -1,19 +1,18 @@
-"""Streaming a whole recording through one or more instances of a chip."""
+"""The third step of a sort: program one or more instances of the chip, and stream the recording through them."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 from typing import NamedTuple
 
-import torch
-
 from xbar_sort.emulator.fast import Clipping
 from xbar_sort.sorting.inputs.settings import Settings
 from xbar_sort.sorting.matching.activity_counter import ActivityCounter, ReadCounts
-from xbar_sort.sorting.matching.matcher import RECORDING_STREAM, Matcher, PreprocessedChunk
-from xbar_sort.sorting.matching.programming import calibrate
+from xbar_sort.sorting.matching.matcher import Matcher, PreprocessedChunk
+from xbar_sort.sorting.matching.programming import program_chip
+from xbar_sort.sorting.pipeline.compiled_sorter import CompiledSorter
 from xbar_sort.sorting.pipeline.record import RunRecord
-from xbar_sort.sorting.pipeline.setup import Prepared
+from xbar_sort.sorting.pipeline.setup import SortSetup
 from xbar_sort.sorting.pipeline.tracking import Tracker
 from xbar_sort.sorting.preprocessing.traces import segment_bounds
 from xbar_sort.sorting.rules.interface import Decided
@@ -21,87 +20,102 @@ from xbar_sort.spikes.chunks import Chunk
 from xbar_sort.spikes.trains import without_repeats
 from xbar_sort.threads import ordered_map
 
+# It is told how many more samples of the recording have been sorted.
+Advance = Callable[[int], None]
 
-class _Piece(NamedTuple):
-    """A span of a segment that begins at frame ``origin`` when the segments are laid end to end."""
+
+class _Placed(NamedTuple):
+    """A chunk of a segment that begins at sample ``origin`` when the segments are laid end to end."""
 
     segment: int
     origin: int
     chunk: Chunk
 
 
+def make_matcher(setup: SortSetup, sorter: CompiledSorter, settings: Settings, seed: int) -> Matcher | None:
+    """Program and calibrate the chip that ``seed`` selects. Return None if there is no unit to look for."""
+    if sorter.bank is None:
+        return None
+    return program_chip(sorter.rule, sorter.bank.to(settings.device), setup.calibration, setup.noise_sample, seed)
+
+
 def run_chips(
-    prepared: Prepared,
+    setup: SortSetup,
+    sorter: CompiledSorter,
     settings: Settings,
     seeds: Sequence[int],
-    device: torch.device,
-    advance: Callable[[int], None],
+    advance: Advance = lambda _: None,
 ) -> list[RunRecord]:
-    """The recording is read, filtered, gated and counted once for all chips."""
-    records = [RunRecord(prepared) for _ in seeds]
-    matchers = [matcher for seed in seeds if (matcher := prepared.matcher(seed, device))]
-    if matchers:
-        pieces = _pieces(prepared, settings, matchers[0])
-        _run_stretch(pieces, prepared.recording.get_total_samples(), matchers, records, advance)
+    """Sort on the chip of each seed. Unless drift is tracked, they share one pass over the recording."""
+    records = [RunRecord(setup.recording, sorter) for _ in seeds]
+    matchers = [matcher for seed in seeds if (matcher := make_matcher(setup, sorter, settings, seed))]
+    if matchers and settings.track_drift_s is None:
+        _run_epoch(
+            _chunks(setup, settings, matchers[0]), setup.recording.get_total_samples(), matchers, records, advance
+        )
+    elif matchers:
+        for seed, matcher, record in zip(seeds, matchers, records, strict=True):
+            _run_tracking(setup, sorter, settings, seed, matcher, record, advance)
     return records
 
 
-def run_tracking(
-    prepared: Prepared, settings: Settings, seed: int, device: torch.device, advance: Callable[[int], None]
-) -> RunRecord:
-    """One chip, which is programmed and calibrated anew every ``settings.track_drift_s``."""
-    record, matcher = RunRecord(prepared), prepared.matcher(seed, device)
-    if matcher is None:
-        return record
-    assert settings.track_drift_s is not None and prepared.noise is not None
-    # Cells are rewritten between spans, and those times must not depend on the device.
-    matcher = replace(matcher, cpu_chunks=True)
-    count = max(1, round(settings.track_drift_s * prepared.calibration.rate / matcher.chunk_frames))
-    pieces, num_frames = _pieces(prepared, settings, matcher), count * matcher.chunk_frames
-    tracker = Tracker(matcher.scorer.bank, prepared.calibration, prepared.noise, num_frames / prepared.calibration.rate)
-    for index, first in enumerate(pieces):
+def _run_tracking(
+    setup: SortSetup,
+    sorter: CompiledSorter,
+    settings: Settings,
+    seed: int,
+    matcher: Matcher,
+    record: RunRecord,
+    advance: Advance,
+) -> None:
+    """Run one chip, which is programmed and calibrated anew every ``settings.track_drift_s``."""
+    assert settings.track_drift_s is not None and setup.noise is not None
+    # Cells are rewritten between chunks, and those times must not depend on the device.
+    matcher, calibration = replace(matcher, cpu_chunks=True), setup.calibration
+    count = max(1, round(settings.track_drift_s * calibration.rate / matcher.chunk_frames))
+    chunks, num_frames = _chunks(setup, settings, matcher), count * matcher.chunk_frames
+    tracker = Tracker(sorter.rule, matcher.scorer.bank, calibration, setup.noise, num_frames / calibration.rate)
+    for index, first in enumerate(chunks):
         if index:
-            bank = tracker.update().to(device)
-            matcher = calibrate(bank, prepared.calibration, prepared.noise_sample, seed, write_index=index)
-        stretch = chain([first], islice(pieces, count - 1))
-        _run_stretch(stretch, num_frames, [matcher], [record], advance, tracker)
-    return record
+            bank = tracker.update().to(settings.device)
+            matcher = program_chip(sorter.rule, bank, calibration, setup.noise_sample, seed, write_index=index)
+        _run_epoch(chain([first], islice(chunks, count - 1)), num_frames, [matcher], [record], advance, tracker)
 
 
-def _pieces(prepared: Prepared, settings: Settings, matcher: Matcher) -> Iterator[_Piece]:
-    recording = prepared.recording
+def _chunks(setup: SortSetup, settings: Settings, matcher: Matcher) -> Iterator[_Placed]:
+    recording = setup.recording
     size = max(1, round(settings.chunk_s * recording.sampling_frequency))
     for segment, origin in enumerate(segment_bounds(recording)[:-1].tolist()):
-        chunks = prepared.front_end.chunks(recording, segment, 0, recording.get_num_samples(segment), size)
-        yield from (_Piece(segment, origin, chunk) for chunk in matcher.spans(chunks))
+        blocks = setup.front_end.chunks(recording, segment, 0, recording.get_num_samples(segment), size)
+        yield from (_Placed(segment, origin, chunk) for chunk in matcher.chunks(blocks))
 
 
-def _run_stretch(
-    pieces: Iterator[_Piece],
+def _run_epoch(
+    chunks: Iterator[_Placed],
     planned_frames: int,
     matchers: Sequence[Matcher],
     records: Sequence[RunRecord],
-    advance: Callable[[int], None],
+    advance: Advance,
     tracker: Tracker | None = None,
 ) -> None:
-    """Run pieces on chips whose cells stay as they are, and enter it all in their ledgers."""
-    first = next(pieces)
-    counter = ActivityCounter(matchers[0], planned_frames, first.origin + first.chunk.first)
+    """Sort chunks on chips whose cells stay as they are, and enter all that they do in their records."""
+    first, shared = next(chunks), matchers[0]
+    counter = ActivityCounter(shared, planned_frames, first.origin + first.chunk.first)
 
-    def work(piece: _Piece) -> tuple[_Piece, PreprocessedChunk | None, ReadCounts, list[tuple[Decided, Clipping]]]:
-        prepared_chunk = matchers[0].look(piece.chunk)
-        results = [matcher.work(prepared_chunk, RECORDING_STREAM, piece.origin) for matcher in matchers]
-        return piece, prepared_chunk if tracker else None, counter.count(prepared_chunk, piece.origin), results
+    def work(placed: _Placed) -> tuple[_Placed, PreprocessedChunk | None, ReadCounts, list[tuple[Decided, Clipping]]]:
+        ready = shared.preprocess_chunk(placed.chunk)
+        results = [matcher.sort_chunk(placed.chunk, ready, placed.origin) for matcher in matchers]
+        return placed, ready if tracker else None, counter.count(placed.chunk, ready, placed.origin), results
 
     total = None
-    for piece, prepared_chunk, reads, results in ordered_map(work, chain([first], pieces)):
+    for placed, ready, reads, results in ordered_map(work, chain([first], chunks)):
         total = reads if total is None else total + reads
         for record, (decided, clipping) in zip(records, results, strict=True):
-            record.enter(piece.segment, decided, clipping)
-        if tracker is not None and prepared_chunk is not None:
-            found = without_repeats(results[0][0].spikes, matchers[0].decision.refractory)
-            tracker.add(prepared_chunk.admitted, found.moved(prepared_chunk.lead - piece.chunk.first))
-        advance(piece.chunk.count)
+            record.enter(placed.segment, decided, clipping)
+        if tracker is not None and ready is not None:
+            found = without_repeats(results[0][0].spikes, shared.decider.refractory)
+            tracker.add(ready.samples, found.moved(ready.lead + shared.decider.margin - placed.chunk.first))
+        advance(placed.chunk.count)
     assert total is not None
     for record, matcher in zip(records, matchers, strict=True):
-        record.close_stretch(matcher, counter, total, tracker)
+        record.close_epoch(matcher, counter, total, tracker)

@@ -1,16 +1,12 @@
-"""Everything before a chip is programmed: the front end, the units' waveforms, and their compiled filters."""
+"""The first step of a sort: fit a front end to the recording, read its calibration data and find the templates."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from spikeinterface.core import BaseRecording
 
-from xbar_sort.chip import Chip
-from xbar_sort.chip.cards import load_chip
 from xbar_sort.errors import InputError
-from xbar_sort.sorting.diagnostics.agreement import ReferenceSorting
-from xbar_sort.sorting.filters.bank import FilterBank, has_filter, needed_weights, paper_bank, pursuit_bank
+from xbar_sort.sorting.filters.bank import has_filter
 from xbar_sort.sorting.filters.noise_model import NoiseModel
 from xbar_sort.sorting.inputs.channel_map import named_channels
 from xbar_sort.sorting.inputs.checks import canonical_order, channel_order, check_rate
@@ -18,208 +14,156 @@ from xbar_sort.sorting.inputs.notes import calibration_notes, unit_notes
 from xbar_sort.sorting.inputs.provenance import LABEL_REACH_MS
 from xbar_sort.sorting.inputs.settings import MIN_CALIBRATION_S, Settings
 from xbar_sort.sorting.inputs.user_templates import TemplatesLike, fit_to_recording
-from xbar_sort.sorting.matching.matcher import Matcher
-from xbar_sort.sorting.matching.programming import calibrate, pick_noise_sample
-from xbar_sort.sorting.pipeline.compiled_sorter import NoiseSample, SortProgram
+from xbar_sort.sorting.matching.programming import pick_noise_sample
+from xbar_sort.sorting.pipeline.compiled_sorter import CompiledSorter, OutputUnits
 from xbar_sort.sorting.preprocessing.calibration import DEFAULT_CALIBRATION_S, CalibrationData, read_calibration
 from xbar_sort.sorting.preprocessing.front_end import FrontEnd
+from xbar_sort.sorting.rules.registry import RULES
 from xbar_sort.sorting.templates.background import templates_from_spikes, templates_from_waveforms
-from xbar_sort.sorting.templates.bench import Bench
-from xbar_sort.sorting.templates.given_units import Units, units_from_spikes, units_from_templates
+from xbar_sort.sorting.templates.given_units import Units, channel_units, units_from_spikes, units_from_templates
 from xbar_sort.sorting.templates.learning import learn_templates
 from xbar_sort.sorting.templates.scale import fit_gain
-from xbar_sort.sorting.templates.template_set import TemplateSet, measure_noise, residual_of
-from xbar_sort.sorting.training.fine_tuning import fine_tune
+from xbar_sort.sorting.templates.software import match_in_software
+from xbar_sort.sorting.templates.template_set import first_guess, measure_noise
+from xbar_sort.spikes.subtraction import without_spikes
 from xbar_sort.spikes.trains import Spikes
 
 
 @dataclass(frozen=True)
-class Survey:
+class SortSetup:
     """What is known of a recording and its units before any filter is compiled.
 
-    It depends on the chip only through the ``window_ms``, ``max_channels`` and ``kept_energy`` of its mapping,
-    and has a ``library`` only for the pursuit rule or learnt units. ``recording`` has the channels
-    ``channel_ids[order]``, ``present`` masks the units that have a waveform, and ``noise_sample`` is typical noise.
+    It depends on the chip only through the stages of its front end and the size of its filters, so that sweeps and
+    searches share one among many chips.
+
+    Attributes
+    ----------
+    recording, channel_ids
+        The channels that are sorted, in the order of the cores, and their ids in the user's order.
+    templates : (filters, samples, channels)
+        Those of the output units, and then those of the multi-unit background.
+    noise_sample
+        Some of the calibration data, with as few spikes in it as are known.
+    noise, residual
+        The noise model, and the calibration data without its spikes. Each is kept only if a later step needs it.
+    notes
+        What to warn of.
+    given_spikes
+        The spikes of this recording that came with the templates, if any did.
     """
 
     recording: BaseRecording
     channel_ids: np.ndarray
-    order: np.ndarray
     front_end: FrontEnd
     calibration: CalibrationData
-    units: Units
-    present: np.ndarray
-    library: TemplateSet | None
+    units: OutputUnits
+    templates: np.ndarray
     noise_sample: np.ndarray
-    notes: tuple[str, ...]
-    own_sorting: ReferenceSorting | None
-
-
-@dataclass(frozen=True)
-class Prepared:
-    """A program, and the data that each instance of its chip is calibrated on.
-
-    ``recording`` has its channels in the program's order, and ``noise_sample`` is some of its typical noise.
-    ``noise`` is there if filters may be made again: to track drift, or for the ideal chip.
-    """
-
-    program: SortProgram
-    recording: BaseRecording
-    front_end: FrontEnd
-    calibration: CalibrationData
-    noise_sample: np.ndarray
-    notes: tuple[str, ...]
     noise: NoiseModel | None
-    own_sorting: ReferenceSorting | None = None
-
-    def matcher(self, seed: int, device: torch.device) -> Matcher | None:
-        """The chip that ``seed`` names, programmed and calibrated; None if there is no unit to look for."""
-        bank = self.program._bank
-        return None if bank is None else calibrate(bank.to(device), self.calibration, self.noise_sample, seed)
-
-    def on_ideal_chip(self, device: torch.device) -> "Prepared":
-        """The same units, with filters of the same length, untrained, on the ideal card."""
-        program, calibration, bank = self.program, self.calibration, self.program._bank
-        chip = load_chip("ideal", {"mapping.window_ms": program.chip.mapping.window_ms})
-        if bank is not None and bank.rule == "paper":
-            bank = paper_bank(bank.waveforms, calibration.noise_levels, chip, calibration.rate)
-        elif bank is not None:
-            assert self.noise is not None
-            filters = Bench(calibration, chip, 0, device).whitened_filters(bank.waveforms, self.noise)
-            bank = pursuit_bank(bank.waveforms, filters, calibration.noise_levels, chip, calibration.rate)
-        return replace(self, program=replace(program, chip=chip, _bank=bank))
+    residual: np.ndarray | None
+    notes: tuple[str, ...]
+    given_spikes: Spikes | None = None
 
 
-def prepare(
-    recording: BaseRecording, templates: TemplatesLike, chip: Chip, settings: Settings, device: torch.device
-) -> Prepared:
-    """Check the templates against the recording, and compile a program for them."""
-    return prepare_surveyed(survey(recording, templates, chip, settings, device), chip, settings, device)
-
-
-def survey(
-    recording: BaseRecording, templates: TemplatesLike, chip: Chip, settings: Settings, device: torch.device
-) -> Survey:
-    """Check the templates against the recording, read its calibration part, and find the units' waveforms."""
-    given = fit_to_recording(templates, recording)
+def set_up(recording: BaseRecording, templates: TemplatesLike, settings: Settings) -> SortSetup:
+    """Check the user's templates against the recording, or learn some, and add those of the background."""
+    chip, rule = settings.chip, RULES[settings.rule]
+    given = fit_to_recording(templates if rule.takes_templates else None, recording)
     channel_ids, order = given.recording.channel_ids, canonical_order(given.recording.channel_ids)
-    recording, labels = _reordered(given.recording, order), given.labels
+    recording, labels, notes = _reordered(given.recording, order), given.labels, list(given.notes)
     shapes = None if given.shapes is None else given.shapes.on_channels(order)
-    front_end = _design_front_end(recording, labels, settings, shapes is not None and shapes.band_passed)
+    length = _calibration_length(recording, labels, settings)
+    front_end = FrontEnd.design(recording, length, settings.stage_modes(shapes.passed_stages if shapes else ()))
     known_peak = 0.0
     if shapes is not None and shapes.has_scale:
         known_peak = float((np.ptp(shapes.waveforms, axis=1) * (1 if shapes.in_microvolts else front_end.gains)).max())
-    front_end, calibration, labels = _read(recording, front_end, labels, settings, known_peak)
-    bench = Bench(calibration, chip, settings.seed, device)
+    front_end, calibration, labels = _read(recording, front_end, length, labels, known_peak)
 
-    library, doubts, own = None, list[str](), None
-    if shapes is not None:
-        units, doubts = units_from_templates(bench, shapes, recording, front_end)
-    elif labels is not None and given.unit_ids is not None:
-        units, labels = units_from_spikes(bench, given.unit_ids, labels)
-    else:
-        library = learn_templates(bench)
-        count = library.num_named
-        units = Units(np.arange(count), library.waveforms[:count], np.zeros(count, np.int64))
-    present = has_filter(units.waveforms, chip, calibration.rate)
-
-    residual = calibration.traces
-    if present.any() and settings.rule == "pursuit":
-        waveforms = units.waveforms if present.all() else units.waveforms[present]
-        if labels is not None:
-            library = templates_from_spikes(bench, waveforms, labels.of_units(present))
-        library = library or templates_from_waveforms(bench, waveforms)
-        residual = library.residual
-    if given.spikes is not None:
-        own = ReferenceSorting(units.ids, given.spikes, same_units=True)
-    notes = (
-        *given.notes,
-        *doubts,
-        *calibration_notes(recording.channel_ids, calibration),
-        *unit_notes(units.ids, present, labels),
-    )
-    noise_sample = pick_noise_sample(residual)
-    return Survey(
-        recording, channel_ids, order, front_end, calibration, units, present, library, noise_sample, notes, own
-    )
-
-
-def prepare_surveyed(found: Survey, chip: Chip, settings: Settings, device: torch.device) -> Prepared:
-    """Compile a program for one chip. ``settings.rule`` must be that of the survey."""
-    calibration, units, present, library = found.calibration, found.units, found.present, found.library
-    bench, bank = Bench(calibration, chip, settings.seed, device), None
-    if present.any() and settings.rule == "paper":
-        bank = paper_bank(units.waveforms[present], calibration.noise_levels, chip, calibration.rate)
-    elif present.any() and library is not None:
-        bank = _pursuit_bank(bench, library, settings.fine_tune)
-    program = SortProgram(
-        chip=chip,
-        rule=settings.rule,
-        sampling_frequency=calibration.rate,
-        channel_ids=found.channel_ids,
-        unit_ids=units.ids,
-        band_passed=found.front_end.sections is not None,
-        _in_microvolts=found.recording.get_channel_gains() is not None,
-        _order=found.order,
-        _bank=bank,
-        _reported=np.flatnonzero(present),
-        _shifts=units.shifts,
-        _noise=NoiseSample.of(found.noise_sample, calibration.noise_levels),
-    )
-    noise = None
-    if settings.track_drift_s is not None or settings.compare_ideal or settings.inspect:
-        noise = library.noise if library else measure_noise(bench, calibration.traces)
-    return Prepared(
-        program,
-        found.recording,
-        found.front_end,
-        calibration,
-        found.noise_sample,
-        found.notes,
-        noise,
-        found.own_sorting,
-    )
-
-
-def prepare_program(
-    recording: BaseRecording, program: SortProgram, settings: Settings, device: torch.device
-) -> Prepared:
-    """Check a stored program against the recording, and measure the recording's noise for it."""
-    check_rate(program.sampling_frequency, recording, "program is", "compile it for this rate")
-    recording, channel_ids, notes = named_channels(program.channel_ids, recording, "the program")
-    program = replace(program, channel_ids=channel_ids)
-    order = np.argsort(channel_order(program.channel_ids, recording, "program", exact=True))
-    recording = _reordered(recording, order[program._order])
-    band_pass = "on" if program.band_passed else settings.band_pass
-    front_end = _design_front_end(recording, None, settings.model_copy(update={"band_pass": band_pass}))
-    if front_end.sections is not None and not program.band_passed:
-        raise InputError(
-            "the recording would be band-passed, but the program was compiled without that filter; compile it "
-            "with the recording or with band_pass on, or sort with band_pass off"
+    found = None
+    if not rule.takes_templates:
+        units = channel_units(calibration, channel_ids, order)
+        notes += [f"the rule {rule.name} has a unit for each channel, so no template was used"] * (
+            templates is not None
         )
-    bank, has_scale = program._bank, program._has_scale
-    if has_scale and not program._in_microvolts:
-        front_end = replace(front_end, gains=np.ones_like(front_end.gains))
-    known_peak = float(np.abs(bank.waveforms).max()) if bank is not None and has_scale else 0.0
-    front_end, calibration, _ = _read(recording, front_end, None, settings, known_peak)
-    bench, residual = Bench(calibration, program.chip, settings.seed, device), calibration.traces
-    if bank is not None:
-        gain, doubts = fit_gain(bank.waveforms[: len(program._reported)], calibration, has_scale)
+    elif shapes is not None:
+        units, doubts = units_from_templates(calibration, chip, shapes, recording, front_end)
         notes += doubts
-        if not has_scale:
+    elif labels is not None and given.unit_ids is not None:
+        units, labels = units_from_spikes(calibration, chip, given.unit_ids, labels)
+    else:
+        found = learn_templates(calibration, settings)
+        units = Units(
+            np.arange(found.num_named), found.waveforms[: found.num_named], np.zeros(found.num_named, np.int64)
+        )
+    present = np.asarray(units.waveforms.any(axis=(1, 2)))
+    if rule.takes_templates:
+        present = has_filter(units.waveforms, chip, calibration.rate)
+
+    waveforms, residual = units.waveforms if present.all() else units.waveforms[present], calibration.traces
+    if present.any() and rule.subtracts_spikes:
+        if labels is not None:
+            found = templates_from_spikes(calibration, chip, waveforms, labels.of_units(present))
+        found = found or templates_from_waveforms(calibration, settings, waveforms)
+        waveforms, residual = found.waveforms, found.residual
+    noise = found.noise if found else measure_noise(calibration, chip, residual) if settings.remakes_filters else None
+    return SortSetup(
+        recording=recording,
+        channel_ids=channel_ids,
+        front_end=front_end,
+        calibration=calibration,
+        units=OutputUnits(units.ids, units.shifts, np.flatnonzero(present)),
+        templates=waveforms,
+        noise_sample=pick_noise_sample(residual),
+        noise=noise,
+        residual=residual if settings.fine_tune else None,
+        notes=(*notes, *calibration_notes(recording.channel_ids, calibration), *unit_notes(units.ids, present, labels)),
+        given_spikes=given.spikes,
+    )
+
+
+def set_up_compiled(
+    recording: BaseRecording, sorter: CompiledSorter, settings: Settings
+) -> tuple[SortSetup, CompiledSorter]:
+    """Check a stored program against the recording, and fit its front end and its scale to that recording."""
+    check_rate(sorter.rate, recording, "program is", "compile it for this rate")
+    recording, channel_ids, notes = named_channels(sorter.channel_ids, recording, "the program")
+    order = np.argsort(channel_order(channel_ids, recording, "program", exact=True))
+    recording, bank = _reordered(recording, order[sorter.channel_order]), sorter.bank
+    length = _calibration_length(recording, None, settings)
+    front_end = FrontEnd.design(recording, length, settings.stage_modes() | dict.fromkeys(sorter.stage_names, "on"))
+    for name in (stage.name for stage in front_end.stages if stage.name not in sorter.stage_names):
+        raise InputError(
+            f"the recording would pass the front end's {name} stage, but the program was compiled without it; compile "
+            f"it with the recording or with {name} on, or sort with {name} off"
+        )
+    if sorter.has_scale and not sorter.in_microvolts:
+        front_end = replace(front_end, gains=np.ones_like(front_end.gains))
+    known_peak = float(np.abs(bank.waveforms).max()) if bank is not None and sorter.has_scale else 0.0
+    front_end, calibration, _ = _read(recording, front_end, length, None, known_peak)
+    sorter, residual = replace(sorter, channel_ids=channel_ids, stages=front_end.stages), calibration.traces
+    if bank is not None and sorter.rule.takes_templates:
+        gain, doubts = fit_gain(bank.waveforms[: len(sorter.units.indices)], calibration, sorter.has_scale)
+        notes += doubts
+        if not sorter.has_scale:
             # The cells stay as they are: the size of a spike matters only to the digital side.
             bank = replace(bank, waveforms=bank.waveforms * np.float32(gain))
-            has_gains = recording.get_channel_gains() is not None
-            program = replace(program, _bank=bank, _in_microvolts=has_gains, _has_scale=True)
-        if program.rule == "pursuit":
-            residual = residual_of(bench, bank.waveforms)
-    notes += calibration_notes(recording.channel_ids, calibration)
-    noise = (
-        measure_noise(bench, residual)
-        if settings.track_drift_s is not None or settings.compare_ideal or settings.inspect
-        else None
+            sorter = replace(sorter, bank=bank, in_microvolts=recording.get_channel_gains() is not None, has_scale=True)
+        if sorter.rule.subtracts_spikes:
+            spikes = match_in_software(calibration, settings, first_guess(calibration, sorter.chip, bank.waveforms))
+            residual = without_spikes(residual, spikes, bank.waveforms, calibration.template_window(sorter.chip))
+    setup = SortSetup(
+        recording=recording,
+        channel_ids=channel_ids,
+        front_end=front_end,
+        calibration=calibration,
+        units=sorter.units,
+        templates=np.empty(0) if bank is None else bank.waveforms,
+        noise_sample=pick_noise_sample(residual),
+        noise=measure_noise(calibration, sorter.chip, residual) if settings.remakes_filters else None,
+        residual=None,
+        notes=(*notes, *calibration_notes(recording.channel_ids, calibration)),
     )
-    return Prepared(program, recording, front_end, calibration, pick_noise_sample(residual), tuple(notes), noise)
+    return setup, sorter
 
 
 def _reordered(recording: BaseRecording, order: np.ndarray) -> BaseRecording:
@@ -238,31 +182,11 @@ def _calibration_length(recording: BaseRecording, labels: Spikes | None, setting
     return int(min(recording.get_total_samples(), np.rint(seconds * rate)))
 
 
-def _design_front_end(
-    recording: BaseRecording, labels: Spikes | None, settings: Settings, filtered_templates: bool = False
-) -> FrontEnd:
-    """Templates that came through the band-pass fit only traces that go through it too."""
-    band_pass = "on" if filtered_templates and settings.band_pass == "auto" else settings.band_pass
-    return FrontEnd.design(recording, _calibration_length(recording, labels, settings), band_pass)
-
-
 def _read(
-    recording: BaseRecording,
-    front_end: FrontEnd,
-    labels: Spikes | None,
-    settings: Settings,
-    known_peak: float,
+    recording: BaseRecording, front_end: FrontEnd, length: int, labels: Spikes | None, known_peak: float
 ) -> tuple[FrontEnd, CalibrationData, Spikes | None]:
-    """The calibration part, and the front end with the channels shut that proved unusable there."""
-    length = _calibration_length(recording, labels, settings)
+    """Read the calibration data, and shut the front end's channels that proved unusable there."""
     calibration, labels = read_calibration(recording, front_end, length, labels, known_peak, skip_flat=True)
     if not calibration.noise_levels.any():
         raise InputError("the calibration part is flat on every channel; check the file, or raise calibration_s")
     return replace(front_end, gains=front_end.gains * (calibration.noise_levels > 0)), calibration, labels
-
-
-def _pursuit_bank(bench: Bench, library: TemplateSet, train: bool) -> FilterBank:
-    filters = bench.whitened_filters(library.waveforms, library.noise)
-    trained = fine_tune(bench, library, filters, needed_weights(filters)) if train else None
-    calibration = bench.calibration
-    return pursuit_bank(library.waveforms, filters, calibration.noise_levels, bench.chip, calibration.rate, trained)

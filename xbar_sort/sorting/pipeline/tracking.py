@@ -9,10 +9,11 @@ import numpy as np
 from scipy import fft
 
 from xbar_sort.cost.parts import TRACKED_SPIKES
-from xbar_sort.sorting.filters.bank import FilterBank, paper_bank, pursuit_bank, whitened_filters
+from xbar_sort.sorting.filters.bank import FilterBank
 from xbar_sort.sorting.filters.denoising import denoise
 from xbar_sort.sorting.filters.noise_model import NoiseModel
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
+from xbar_sort.sorting.rules.interface import DecisionRule
 from xbar_sort.spikes.subtraction import without_spikes
 from xbar_sort.spikes.trains import Spikes
 from xbar_sort.spikes.waveforms import add_snippets
@@ -43,8 +44,11 @@ class Tracker:
         Those seen since the last update.
     """
 
-    def __init__(self, bank: FilterBank, calibration: CalibrationData, noise: NoiseModel, interval_s: float) -> None:
+    def __init__(
+        self, rule: DecisionRule, bank: FilterBank, calibration: CalibrationData, noise: NoiseModel, interval_s: float
+    ) -> None:
         self.bank, self._calibration, self._noise, self._interval_s = bank, calibration, noise, interval_s
+        self._rule = rule
         self.window = Window.of_waveforms(bank.program.chip, bank.rate)
         num_filters, _, self.num_channels = bank.waveforms.shape
         if calibration.distances.any():
@@ -91,11 +95,7 @@ class Tracker:
         if len(ready):
             waveforms[ready] = self._moved(ready)
             self._sums[ready], self._counts[ready], self._waited_s[ready] = 0, 0, 0
-            if self.bank.rule == "paper":
-                self.bank = paper_bank(waveforms, calibration.noise_levels, chip, calibration.rate)
-            else:
-                filters = whitened_filters(waveforms, self._noise, calibration.distances, chip, calibration.rate)
-                self.bank = pursuit_bank(waveforms, filters, calibration.noise_levels, chip, calibration.rate)
+            self.bank = self._rule.make_bank(waveforms, self._noise, calibration, chip)
         self._rivals, self.num_spikes = _rivals(waveforms), 0
         return self.bank
 

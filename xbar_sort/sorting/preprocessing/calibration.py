@@ -7,12 +7,13 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from spikeinterface.core import BaseRecording
 
+from xbar_sort.chip import Chip
 from xbar_sort.chip.mapping import samples_in
 from xbar_sort.sorting.preprocessing.cleaning import PIECE_MS, clean_traces
 from xbar_sort.sorting.preprocessing.front_end import FrontEnd
 from xbar_sort.sorting.preprocessing.traces import in_segments, signal_start
 from xbar_sort.spikes.trains import Spikes
-from xbar_sort.spikes.waveforms import noise_levels
+from xbar_sort.spikes.waveforms import MEDIAN_OF_NORMAL, noise_levels
 from xbar_sort.spikes.windows import Window
 
 DEFAULT_CALIBRATION_S = 30.0
@@ -39,6 +40,11 @@ class CalibrationData:
     distances: np.ndarray
     artefact_s: float = 0.0
 
+    @classmethod
+    def of_white_noise(cls, rate: float, num_channels: int) -> "CalibrationData":
+        """What stands in when there is no recording: the same noise level of 1 on every channel, and no geometry."""
+        return cls(np.full((1, num_channels), MEDIAN_OF_NORMAL, np.float32), 1, rate, np.zeros((num_channels,) * 2))
+
     @cached_property
     def noise_levels(self) -> np.ndarray:
         """Each channel's noise. A flat channel has 0 and is left out of every filter."""
@@ -60,6 +66,12 @@ class CalibrationData:
 
     def window(self, before_ms: float, length_ms: float) -> Window:
         return Window.of_ms(before_ms, length_ms, self.rate)
+
+    def template_window(self, chip: Chip) -> Window:
+        return Window.of_waveforms(chip, self.rate)
+
+    def filter_window(self, chip: Chip) -> Window:
+        return Window.of_filters(chip, self.rate)
 
     def samples(self, milliseconds: float) -> int:
         return samples_in(milliseconds, self.rate)

@@ -1,4 +1,4 @@
-"""The rule of Shi et al. 2022, section III-A, step for step."""
+"""Threshold and winner-take-all: the rule of Shi et al. 2022, section III-A, step for step."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,8 +8,17 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from xbar_sort.chip import Chip
+from xbar_sort.chip.circuits import Circuits
 from xbar_sort.chip.mapping import samples_in
-from xbar_sort.sorting.rules.interface import Decided
+from xbar_sort.cost.backend import Operation, RuleHardware
+from xbar_sort.cost.estimate import ExpectedFiring
+from xbar_sort.sorting.filters.bank import FilterBank, compile_bank, under_filters
+from xbar_sort.sorting.filters.noise_model import NoiseModel
+from xbar_sort.sorting.filters.scorer import Scorer
+from xbar_sort.sorting.filters.stimuli import CalibrationStimuli
+from xbar_sort.sorting.preprocessing.calibration import CalibrationData
+from xbar_sort.sorting.rules.interface import Decided, Decider, DecisionRule
 from xbar_sort.spikes.trains import Spikes
 
 THRESHOLD_STDS = 3.0
@@ -41,8 +50,8 @@ def paper_thresholds(scores: Iterable[np.ndarray]) -> np.ndarray:
     return THRESHOLD_STDS * np.sqrt(np.maximum(sums[1] / count - (sums[0] / count) ** 2, 0))
 
 
-@dataclass(frozen=True)
-class WinnerTakeAll:
+@dataclass
+class WinnerTakeAll(Decider):
     """A spike wherever a score is above its threshold, and the largest such within ``margin`` frames.
 
     Of equal scores the earliest wins, and then the first filter.
@@ -66,12 +75,55 @@ class WinnerTakeAll:
         # Each score meets its threshold, and each that passes meets the best so far.
         inner = scores.narrow(1, self.margin, scores.shape[1] - 2 * self.margin)
         passed = int(torch.count_nonzero(inner > self.thresholds.unsqueeze(1)))
-        work = passed + int(torch.count_nonzero(inner > -torch.inf)), 0, 0
+        num_scores = int(torch.count_nonzero(inner > -torch.inf))
+        work = {"store": num_scores, "compare": num_scores + passed}
         if not passed:
             return Decided(Spikes.join([]), work)
         wins, units = self.peaks(scores)
         frames = wins.nonzero().flatten()
         return Decided(Spikes.of(frames.cpu().numpy(), units[frames].cpu().numpy()), work)
+
+    def score_thresholds(self) -> np.ndarray:
+        return self.thresholds.cpu().numpy()
+
+    def hardware(self, words: Circuits) -> RuleHardware:
+        score, num_filters = words.score_bits, len(self.thresholds)
+        held = num_filters * (2 * self.margin + 1)
+        return RuleHardware(
+            operations={
+                "store": Operation(0, {"buffers": {"latch": score}}),
+                "compare": Operation(1, {"decision": {"compare": score, "latch": score}}),
+            },
+            memory={"buffers": {"latch": held * score}, "decision": {"latch": num_filters * score}},
+            per_lane={"decision": {"compare": score, "add": score}},
+            wait_samples=self.margin,
+            settling_cycles=held,
+        )
+
+    def expected_operations(self, firing: ExpectedFiring) -> dict[str, int]:
+        return {"store": firing.num_scores, "compare": firing.num_scores}
+
+
+class PaperRule(DecisionRule):
+    """The cells hold the normalised templates themselves, each on every channel that it is given for."""
+
+    name = "paper"
+    explanation = "Of the scores that cross their thresholds together, the largest is taken."
+    unused_keys = ("mapping.max_channels", "circuits.table_bits")
+
+    def make_bank(
+        self, templates: np.ndarray, noise: NoiseModel | None, calibration: CalibrationData, chip: Chip
+    ) -> FilterBank:
+        cut = under_filters(templates, chip, calibration.rate)
+        filters, full_scale = paper_filters(cut, chip.weights.bits)
+        needed = np.broadcast_to(cut.any(axis=1, keepdims=True), cut.shape)
+        return compile_bank(templates, filters, needed, calibration, chip, full_scale)
+
+    def calibrate(
+        self, scorer: Scorer, stimuli: CalibrationStimuli, calibration: CalibrationData, noise_sample: np.ndarray
+    ) -> Decider:
+        thresholds = paper_thresholds(scorer.stream(calibration.without_gaps()))
+        return WinnerTakeAll(torch.from_numpy(thresholds).float().to(scorer.device), winner_radius(calibration.rate))
 
 
 def winner_radius(rate: float) -> int:

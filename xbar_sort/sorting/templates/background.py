@@ -5,12 +5,16 @@ from dataclasses import replace
 import numpy as np
 from sklearn.preprocessing import normalize
 
+from xbar_sort.chip import Chip
 from xbar_sort.sorting.clustering.peaks import cluster_events, detect_peaks
 from xbar_sort.sorting.filters.denoising import denoise
-from xbar_sort.sorting.templates.bench import Bench
-from xbar_sort.sorting.templates.merging import UNRESOLVED, separations
+from xbar_sort.sorting.filters.matched import whitened_filters
+from xbar_sort.sorting.inputs.settings import Settings
+from xbar_sort.sorting.preprocessing.calibration import CalibrationData
+from xbar_sort.sorting.templates.merging import UNRESOLVED, separations, settle
 from xbar_sort.sorting.templates.refinement import refine_templates
-from xbar_sort.sorting.templates.template_set import TemplateSet, match_in_software, measure_noise, settle
+from xbar_sort.sorting.templates.software import match_in_software, software_chip
+from xbar_sort.sorting.templates.template_set import TemplateSet, measure_noise
 from xbar_sort.spikes.subtraction import without_spikes
 from xbar_sort.spikes.trains import Spikes
 
@@ -22,73 +26,80 @@ _COPY_LIKENESS = 0.5
 _COINCIDENCE_MS = 1.0
 
 
-def templates_from_spikes(bench: Bench, means: np.ndarray, spikes: Spikes) -> TemplateSet:
+def templates_from_spikes(calibration: CalibrationData, chip: Chip, means: np.ndarray, spikes: Spikes) -> TemplateSet:
     """Add the background to units whose spikes in the calibration part are known."""
-    calibration = bench.calibration
-    residual = without_spikes(calibration.traces, spikes, means, bench.window)
-    noise = measure_noise(bench, residual)
+    residual = without_spikes(calibration.traces, spikes, means, calibration.template_window(chip))
+    noise = measure_noise(calibration, chip, residual)
     waveforms = denoise(means, spikes.counts(len(means)), noise)
     frames, channels = detect_peaks(residual, calibration)
     # What is left of a labelled spike is not another unit.
-    events, culprits = _coincidences(bench, frames, spikes)
+    events, culprits = _coincidences(calibration, frames, spikes)
     sizes = np.abs(waveforms).max(axis=1)[spikes.units[culprits], channels[events]]
     own = np.isin(np.arange(len(frames)), events[sizes > np.abs(residual[frames[events], channels[events]])])
     clusters = cluster_events(residual, frames[~own], channels[~own], calibration)
-    return _with_background(bench, TemplateSet(waveforms, len(waveforms), residual, noise), residual, clusters)
+    return _with_background(
+        calibration, chip, TemplateSet(waveforms, len(waveforms), residual, noise), residual, clusters
+    )
 
 
-def templates_from_waveforms(bench: Bench, templates: np.ndarray) -> TemplateSet:
+def templates_from_waveforms(calibration: CalibrationData, settings: Settings, templates: np.ndarray) -> TemplateSet:
     """Add the background to bare templates, whose spikes are first found in software.
 
     At first the templates also claim spikes of other cells. Those that leave an event behind are put back, to
     be clustered with the rest of the background. The second time, that background competes for them.
     """
-    calibration, traces, count = bench.calibration, bench.calibration.traces, len(templates)
-    templates, effective_num_spikes, spikes, residual = refine_templates(bench, templates)
+    traces, count = calibration.traces, len(templates)
+    templates, effective_num_spikes, spikes, residual = refine_templates(calibration, settings, templates)
     subtracted = templates
     for refinement in range(1, _REFINEMENTS + 1):
-        noise, named = measure_noise(bench, residual), spikes[spikes.units < count]
+        noise, named = measure_noise(calibration, settings.chip, residual), spikes[spikes.units < count]
         waveforms = denoise(templates, np.maximum(named.counts(count), effective_num_spikes), noise)
         # The residual lends its memory for a while.
-        fitting = named[_fit_well(bench, residual, named, templates)]
-        others = without_spikes(traces, fitting, waveforms, bench.window, out=residual)
+        fitting = named[_fit_well(calibration, residual, named, templates)]
+        others = without_spikes(traces, fitting, waveforms, calibration.template_window(settings.chip), out=residual)
         clusters = cluster_events(others, *detect_peaks(others, calibration), calibration)
-        library = _with_background(bench, TemplateSet(waveforms, count, residual, noise), others, clusters)
-        without_spikes(traces, spikes, subtracted, bench.window, out=residual)
+        library = _with_background(
+            calibration, settings.chip, TemplateSet(waveforms, count, residual, noise), others, clusters
+        )
+        without_spikes(traces, spikes, subtracted, calibration.template_window(settings.chip), out=residual)
         if refinement == _REFINEMENTS or len(library.waveforms) == count or len(clusters) < _NOTABLE_SHARE * len(named):
             break
-        spikes, subtracted = match_in_software(bench, library), library.waveforms
-        without_spikes(traces, spikes, subtracted, bench.window, out=residual)
+        spikes, subtracted = match_in_software(calibration, settings, library), library.waveforms
+        without_spikes(traces, spikes, subtracted, calibration.template_window(settings.chip), out=residual)
     return library
 
 
-def _fit_well(bench: Bench, residual: np.ndarray, spikes: Spikes, templates: np.ndarray) -> np.ndarray:
+def _fit_well(calibration: CalibrationData, residual: np.ndarray, spikes: Spikes, templates: np.ndarray) -> np.ndarray:
     """A mask of the spikes that leave no event behind on their templates' channels."""
-    reaches = np.abs(templates).max(axis=1) > bench.calibration.noise_levels
-    frames, channels = detect_peaks(residual, bench.calibration)
-    events, culprits = _coincidences(bench, frames, spikes)
+    reaches = np.abs(templates).max(axis=1) > calibration.noise_levels
+    frames, channels = detect_peaks(residual, calibration)
+    events, culprits = _coincidences(calibration, frames, spikes)
     return ~np.isin(np.arange(len(spikes)), culprits[reaches[spikes.units[culprits], channels[events]]])
 
 
-def _coincidences(bench: Bench, frames: np.ndarray, spikes: Spikes) -> tuple[np.ndarray, np.ndarray]:
+def _coincidences(calibration: CalibrationData, frames: np.ndarray, spikes: Spikes) -> tuple[np.ndarray, np.ndarray]:
     """The indices of every event and spike that are close in time."""
-    order, reach = np.argsort(spikes.frames, kind="stable"), bench.calibration.samples(_COINCIDENCE_MS)
+    order, reach = np.argsort(spikes.frames, kind="stable"), calibration.samples(_COINCIDENCE_MS)
     first, last = (np.searchsorted(spikes.frames[order], frames + shift) for shift in (-reach, reach + 1))
     events = np.repeat(np.arange(len(frames)), last - first)
     return events, order[first[events] + np.arange(len(events)) - np.searchsorted(events, events)]
 
 
-def _with_background(bench: Bench, named: TemplateSet, others: np.ndarray, clusters: Spikes) -> TemplateSet:
+def _with_background(
+    calibration: CalibrationData, chip: Chip, named: TemplateSet, others: np.ndarray, clusters: Spikes
+) -> TemplateSet:
     """``named`` and the units that ``clusters`` show in the traces ``others``, unless they copy a named one."""
     if not len(clusters):
         return named
-    bench = bench.in_software()
-    background = settle(bench, others, clusters, named.noise)
+    chip = software_chip(chip)
+    background = settle(calibration, chip, others, clusters, named.noise)
     if not len(background):
         return named
     own, other = (normalize(np.linalg.norm(part, axis=1)) for part in (named.waveforms, background))
     alike = named.waveforms[(own @ other.T > _COPY_LIKENESS).any(axis=1)]
     count, waveforms = len(alike), np.concatenate([alike, background])
-    energies, distances, _ = separations(bench, waveforms, bench.whitened_filters(waveforms, named.noise))
+    energies, distances, _ = separations(
+        calibration, chip, waveforms, whitened_filters(waveforms, named.noise, calibration, chip)
+    )
     distinct = (distances[:count, count:] > UNRESOLVED + 0.1 * energies[:count, None]).all(axis=0)
     return replace(named, waveforms=np.concatenate([named.waveforms, background[distinct]]))

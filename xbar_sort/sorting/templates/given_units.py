@@ -5,16 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 from spikeinterface.core import BaseRecording
 
+from xbar_sort.chip import Chip
 from xbar_sort.sorting.inputs.input_templates import InputTemplates
 from xbar_sort.sorting.inputs.provenance import LABEL_REACH_MS
+from xbar_sort.sorting.preprocessing.calibration import CalibrationData
 from xbar_sort.sorting.preprocessing.front_end import FrontEnd, pass_templates
-from xbar_sort.sorting.templates.bench import Bench
 from xbar_sort.sorting.templates.least_squares import fit_templates_lstsq
 from xbar_sort.sorting.templates.scale import fit_gain
 from xbar_sort.sorting.templates.sparsity import sparsity_of_spikes
 from xbar_sort.spikes.trains import Spikes
 from xbar_sort.spikes.waveforms import peak_positions, recut
 from xbar_sort.spikes.windows import Window
+
+# A sample beyond this many σ of the noise belongs to a spike.
+_CLEAR_SAMPLE = 5.0
 
 
 @dataclass(frozen=True)
@@ -26,23 +30,23 @@ class Units:
     shifts: np.ndarray
 
 
-def units_from_spikes(bench: Bench, ids: np.ndarray, labels: Spikes) -> tuple[Units, Spikes]:
+def units_from_spikes(
+    calibration: CalibrationData, chip: Chip, ids: np.ndarray, labels: Spikes
+) -> tuple[Units, Spikes]:
     """Each unit's mean waveform, and the labelled spikes moved onto their peaks."""
-    calibration = bench.calibration
     reach = calibration.window(LABEL_REACH_MS, 2 * LABEL_REACH_MS)
-    sparsity = sparsity_of_spikes(bench, calibration.traces, labels, len(ids), reach)
+    sparsity = sparsity_of_spikes(calibration, chip, calibration.traces, labels, len(ids), reach)
     means = fit_templates_lstsq(calibration.traces, labels, reach, sparsity, iterations=1)
     shifts = np.where(means.any(axis=(1, 2)), reach.before - peak_positions(means, calibration.noise_levels)[0], 0)
     peaks = Spikes.of(labels.frames - shifts[labels.units], labels.units)
-    waveforms = fit_templates_lstsq(calibration.traces, peaks, bench.window, sparsity)
+    waveforms = fit_templates_lstsq(calibration.traces, peaks, calibration.template_window(chip), sparsity)
     return Units(ids, waveforms * (calibration.noise_levels > 0), shifts), peaks
 
 
 def units_from_templates(
-    bench: Bench, shapes: InputTemplates, recording: BaseRecording, front_end: FrontEnd
+    calibration: CalibrationData, chip: Chip, shapes: InputTemplates, recording: BaseRecording, front_end: FrontEnd
 ) -> tuple[Units, list[str]]:
     """Given waveforms as they leave the front end, and what to warn of."""
-    calibration = bench.calibration
     offsets = front_end.offsets * front_end.gains
     waveforms = shapes.waveforms if shapes.has_scale else shapes.without_offsets()
     if not shapes.in_microvolts:
@@ -55,13 +59,29 @@ def units_from_templates(
         baselines = np.median(waveforms, axis=1, keepdims=True)
         has_offset = (np.abs(baselines - offsets) < np.abs(offsets) / 2) & notable
         waveforms = waveforms - has_offset * offsets.astype(np.float32)
-    sections = None if shapes.band_passed else front_end.sections
-    waveforms = pass_templates(waveforms, sections, bench.window.length) * (calibration.noise_levels > 0)
+    stages = [stage for stage in front_end.stages if stage.name not in shapes.passed_stages]
+    waveforms = pass_templates(waveforms, stages, calibration.template_window(chip).length) * (
+        calibration.noise_levels > 0
+    )
     gain, notes = fit_gain(waveforms, calibration, shapes.has_scale)
-    return centred_units(shapes, waveforms * np.float32(gain), calibration.noise_levels, bench.window), notes
+    return centred_units(
+        shapes, waveforms * np.float32(gain), calibration.noise_levels, calibration.template_window(chip)
+    ), notes
 
 
 def centred_units(shapes: InputTemplates, waveforms: np.ndarray, levels: np.ndarray, window: Window) -> Units:
     """The units of ``shapes``, with their ``waveforms`` cut around their peaks."""
     peaks, _ = peak_positions(waveforms, levels)
     return Units(shapes.ids, recut(waveforms, peaks, window), shapes.nbefore - peaks)
+
+
+def channel_units(calibration: CalibrationData, channel_ids: np.ndarray, order: np.ndarray) -> Units:
+    """A unit for each channel, whose template is one sample: the channel's largest, with the sign of its spikes.
+
+    Spikes are taken to point downward, unless the samples far above the noise clearly outnumber those far below.
+    ``order`` gives the index among ``channel_ids`` of each of the calibration data's channels.
+    """
+    traces, limits = calibration.traces, _CLEAR_SAMPLE * calibration.noise_levels
+    upward = np.count_nonzero(traces > limits, axis=0) > 2 * np.count_nonzero(traces < -limits, axis=0) + 10
+    peaks = np.maximum(traces.max(axis=0), -traces.min(axis=0)) * np.where(upward, np.float32(1), np.float32(-1))
+    return Units(channel_ids, np.diag(peaks)[np.argsort(order), None], np.zeros(len(order), np.int64))

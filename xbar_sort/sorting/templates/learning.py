@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from xbar_sort.chip import Chip
+from xbar_sort.io.limits import MAX_UNITS
 from xbar_sort.sorting.clustering.clusters import MIN_EVENTS, Cluster, Clusterer
 from xbar_sort.sorting.clustering.detection import Prototypes
 from xbar_sort.sorting.clustering.firing import crowds_threshold
@@ -11,9 +13,10 @@ from xbar_sort.sorting.clustering.snippets import Events, Residual
 from xbar_sort.sorting.clustering.whitening import Whitener
 from xbar_sort.sorting.filters.denoising import denoise
 from xbar_sort.sorting.filters.noise_model import NoiseModel
-from xbar_sort.sorting.inputs.settings import MAX_UNITS
-from xbar_sort.sorting.templates.bench import Bench
-from xbar_sort.sorting.templates.template_set import TemplateSet, first_guess, match_in_software, measure_noise
+from xbar_sort.sorting.inputs.settings import Settings
+from xbar_sort.sorting.preprocessing.calibration import CalibrationData
+from xbar_sort.sorting.templates.software import match_in_software
+from xbar_sort.sorting.templates.template_set import TemplateSet, first_guess, measure_noise
 from xbar_sort.spikes.subtraction import without_spikes
 from xbar_sort.spikes.trains import Spikes
 from xbar_sort.spikes.waveforms import peak_positions
@@ -25,36 +28,42 @@ _AVERAGED_EVENTS = 1000
 _MIN_SIZE, _MIN_UNIT_SIZE, _CLEAR_SIZE = 5.0, 5.5, 10.0
 
 
-def learn_templates(bench: Bench) -> TemplateSet:
+def learn_templates(calibration: CalibrationData, settings: Settings) -> TemplateSet:
     """Learn units with no templates. Those to be reported come first, the largest first, and the background last.
 
     Each search splits the known units, looks for others in their residual, merges, and finds all spikes anew.
     """
-    calibration, window = bench.calibration, bench.window
-    library = nothing = first_guess(bench, np.zeros((0, window.length, len(calibration.noise_levels)), np.float32))
+    window = calibration.template_window(settings.chip)
+    library = nothing = first_guess(
+        calibration, settings.chip, np.zeros((0, window.length, len(calibration.noise_levels)), np.float32)
+    )
     raw, prototypes = Residual.of(calibration.traces, Spikes.join([]), library.waveforms, window), None
     for _ in range(_SEARCHES):
-        white = _whitened(bench, raw, library.noise)
+        white = _whitened(calibration, raw, library.noise)
         prototypes = prototypes or Prototypes.learn(white.traces, calibration)
-        clusters = _clusters(bench, white, _known(white) + _unknown(bench, white, prototypes), split=True)
+        clusters = _clusters(calibration, white, _known(white) + _unknown(calibration, white, prototypes), split=True)
         if not clusters:
             return nothing
-        library = replace(library, waveforms=_waveforms(bench, raw, clusters, library.noise))
-        spikes = match_in_software(bench, library)
+        library = replace(library, waveforms=_waveforms(calibration, settings.chip, raw, clusters, library.noise))
+        spikes = match_in_software(calibration, settings, library)
         residual = without_spikes(calibration.traces, spikes, library.waveforms, window)
         raw = Residual.of(residual, spikes, library.waveforms, window)
-        library = replace(library, residual=residual, noise=measure_noise(bench, residual))
-    white = _whitened(bench, raw, library.noise)
-    clusters = _clusters(bench, white, _known(white), split=False)
+        library = replace(library, residual=residual, noise=measure_noise(calibration, settings.chip, residual))
+    white = _whitened(calibration, raw, library.noise)
+    clusters = _clusters(calibration, white, _known(white), split=False)
     if not clusters:
         return nothing
     named = np.array([_is_unit(cluster, raw.spikes) for cluster in clusters])
     clusters = [clusters[index] for index in np.argsort(~named, kind="stable")]
-    return replace(library, waveforms=_waveforms(bench, raw, clusters, library.noise), num_named=int(named.sum()))
+    return replace(
+        library,
+        waveforms=_waveforms(calibration, settings.chip, raw, clusters, library.noise),
+        num_named=int(named.sum()),
+    )
 
 
-def _whitened(bench: Bench, raw: Residual, noise: NoiseModel) -> Residual:
-    whitener = Whitener.design(noise, bench.calibration.distances)
+def _whitened(calibration: CalibrationData, raw: Residual, noise: NoiseModel) -> Residual:
+    whitener = Whitener.design(noise, calibration.distances)
     white = Residual.of(whitener.traces(raw.traces), raw.spikes, whitener.waveforms(raw.waveforms), raw.window)
     white.remove_jitter()
     return white
@@ -67,19 +76,21 @@ def _known(white: Residual) -> list[tuple[Events, int]]:
     return [(events[white.spikes.units == unit], channel) for unit, channel in enumerate(channels.tolist())]
 
 
-def _unknown(bench: Bench, white: Residual, prototypes: Prototypes) -> list[tuple[Events, int]]:
+def _unknown(calibration: CalibrationData, white: Residual, prototypes: Prototypes) -> list[tuple[Events, int]]:
     """The residual's events of each sign on each channel, and that channel."""
-    frames, channels, upward = prototypes.detect(white.traces, bench.calibration)
+    frames, channels, upward = prototypes.detect(white.traces, calibration)
     events, keys = Events(frames.astype(np.float64), np.full(len(frames), -1)), 2 * channels + upward
     return [(events[keys == key], key // 2) for key in np.unique(keys).tolist()]
 
 
-def _clusters(bench: Bench, white: Residual, groups: list[tuple[Events, int]], split: bool) -> list[Cluster]:
+def _clusters(
+    calibration: CalibrationData, white: Residual, groups: list[tuple[Events, int]], split: bool
+) -> list[Cluster]:
     """The distinct clusters in groups of events, the largest first."""
     groups = [group for group in groups if len(group[0]) >= MIN_EVENTS]
     if not groups:
         return []
-    clusterer = Clusterer.of(white, bench.calibration, groups)
+    clusterer = Clusterer.of(white, calibration, groups)
     parts = ordered_map(lambda group: clusterer.split(*group) if split else [clusterer.whole(*group)], groups)
     strong = [cluster for part in parts for cluster in part if cluster.energy >= _MIN_SIZE**2]
     return clusterer.without_echoes(clusterer.merge(strong))[:MAX_UNITS]
@@ -91,9 +102,11 @@ def _is_unit(cluster: Cluster, spikes: Spikes) -> bool:
     return cluster.energy >= _MIN_UNIT_SIZE**2 and not crowds_threshold(spikes.amplitudes[cluster.events.spikes])
 
 
-def _waveforms(bench: Bench, raw: Residual, clusters: list[Cluster], noise: NoiseModel) -> np.ndarray:
+def _waveforms(
+    calibration: CalibrationData, chip: Chip, raw: Residual, clusters: list[Cluster], noise: NoiseModel
+) -> np.ndarray:
     """Each cluster's mean in the traces as they are, centred on its peak."""
-    levels, window = bench.calibration.noise_levels, bench.window
+    levels, window = calibration.noise_levels, calibration.template_window(chip)
 
     def centred_mean(cluster: Cluster) -> np.ndarray:
         events = cluster.events.at_most(_AVERAGED_EVENTS)

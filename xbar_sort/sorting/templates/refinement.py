@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from xbar_sort.sorting.filters.denoising import denoise
-from xbar_sort.sorting.templates.bench import Bench
+from xbar_sort.sorting.inputs.settings import Settings
+from xbar_sort.sorting.preprocessing.calibration import CalibrationData
 from xbar_sort.sorting.templates.least_squares import fit_templates_lstsq
+from xbar_sort.sorting.templates.software import match_in_software
 from xbar_sort.sorting.templates.sparsity import sparsity_of_templates
-from xbar_sort.sorting.templates.template_set import first_guess, match_in_software
+from xbar_sort.sorting.templates.template_set import first_guess
 from xbar_sort.spikes.subtraction import without_spikes
 from xbar_sort.spikes.trains import Spikes
 
@@ -21,7 +23,7 @@ _SEARCH_CHANNELS = 16
 
 
 class RefinedTemplates(NamedTuple):
-    """Waveforms that are means of at least ``effective_num_spikes`` spikes each, their spikes, and the traces that those leave."""
+    """Templates, the number of spikes that each is in effect the mean of, their spikes, and the residual traces."""
 
     waveforms: np.ndarray
     effective_num_spikes: np.ndarray
@@ -29,34 +31,42 @@ class RefinedTemplates(NamedTuple):
     residual: np.ndarray
 
 
-def refine_templates(bench: Bench, templates: np.ndarray) -> RefinedTemplates:
+def refine_templates(calibration: CalibrationData, settings: Settings, templates: np.ndarray) -> RefinedTemplates:
     """Find the templates' spikes in software, and correct them by those.
 
     Tails that were cut off would pass for background units. A noisy template is averaged with its spikes.
     """
-    sparsity, covered = sparsity_of_templates(bench, templates), np.asarray(templates.any(axis=2, keepdims=True))
-    effective_num_spikes, levels = (
-        _effective_num_spikes(templates, sparsity, bench.calibration.noise_levels),
-        bench.calibration.noise_levels,
+    sparsity, covered = (
+        sparsity_of_templates(calibration, settings.chip, templates),
+        np.asarray(templates.any(axis=2, keepdims=True)),
     )
-    noisy, library = np.isfinite(effective_num_spikes), first_guess(bench, templates * sparsity[:, None])
+    effective_num_spikes, levels = (
+        _effective_num_spikes(templates, sparsity, calibration.noise_levels),
+        calibration.noise_levels,
+    )
+    noisy, library = (
+        np.isfinite(effective_num_spikes),
+        first_guess(calibration, settings.chip, templates * sparsity[:, None]),
+    )
     searched, noise = library.waveforms, library.noise
     if noisy.any():
         # This first measure of the noise still holds some of the spikes.
         excess = np.median(noise.variances[levels > 0] / levels[levels > 0] ** 2)
         searched[noisy] = denoise(searched[noisy], excess * effective_num_spikes[noisy], noise) * covered[noisy]
-    spikes = match_in_software(bench if sparsity.all() else bench.with_channels(_SEARCH_CHANNELS), library)
+    spikes = match_in_software(calibration, settings, library, None if sparsity.all() else _SEARCH_CHANNELS)
     residual, counts = (
-        without_spikes(bench.calibration.traces, spikes, searched, bench.window),
+        without_spikes(calibration.traces, spikes, searched, calibration.template_window(settings.chip)),
         spikes.counts(len(effective_num_spikes)),
     )
     counts = counts * (counts >= _MIN_SPIKES)
-    change = fit_templates_lstsq(residual, spikes[counts[spikes.units] > 0], bench.window, sparsity, iterations=0)
+    change = fit_templates_lstsq(
+        residual, spikes[counts[spikes.units] > 0], calibration.template_window(settings.chip), sparsity, iterations=0
+    )
     change[~noisy] = denoise(change[~noisy] * ~covered[~noisy], counts[~noisy], noise) * ~covered[~noisy]
     for unit in np.flatnonzero(noisy):
         share = covered[unit] * np.float32(effective_num_spikes[unit] / (effective_num_spikes[unit] + counts[unit]))
         change[unit] += share * (templates[unit] * sparsity[unit] - searched[unit] - change[unit])
-    without_spikes(residual, spikes, change, bench.window, out=residual)
+    without_spikes(residual, spikes, change, calibration.template_window(settings.chip), out=residual)
     return RefinedTemplates(
         np.add(searched, change, out=change), np.where(noisy, effective_num_spikes, _ASSUMED_SPIKES), spikes, residual
     )

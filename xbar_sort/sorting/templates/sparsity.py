@@ -3,7 +3,8 @@
 import numba
 import numpy as np
 
-from xbar_sort.sorting.templates.bench import Bench
+from xbar_sort.chip import Chip
+from xbar_sort.sorting.preprocessing.calibration import CalibrationData
 from xbar_sort.spikes.trains import Spikes
 from xbar_sort.spikes.windows import Window
 from xbar_sort.threads import ordered_map
@@ -16,35 +17,41 @@ _CLIP = 3.0
 _ENOUGH_HZ = 10_000
 
 
-def sparsity_of_templates(bench: Bench, waveforms: np.ndarray) -> np.ndarray:
+def sparsity_of_templates(calibration: CalibrationData, chip: Chip, waveforms: np.ndarray) -> np.ndarray:
     """A mask (units, channels) of the channels nearest to each waveform's strongest."""
-    levels = bench.calibration.noise_levels
-    return _around(bench, np.einsum("utc,utc->uc", waveforms, waveforms) / np.where(levels > 0, levels**2, np.inf))
+    levels = calibration.noise_levels
+    return _around(
+        calibration, chip, np.einsum("utc,utc->uc", waveforms, waveforms) / np.where(levels > 0, levels**2, np.inf)
+    )
 
 
-def sparsity_of_spikes(bench: Bench, traces: np.ndarray, spikes: Spikes, num_units: int, window: Window) -> np.ndarray:
+def sparsity_of_spikes(
+    calibration: CalibrationData, chip: Chip, traces: np.ndarray, spikes: Spikes, num_units: int, window: Window
+) -> np.ndarray:
     """The same for units whose ``spikes`` lie somewhere in ``window`` of ``traces``."""
-    if traces.shape[1] <= _size(bench):
+    if traces.shape[1] <= _size(calibration, chip):
         return np.ones((num_units, traces.shape[1]), bool)
-    whole, limits = spikes[window.fits(spikes.frames, len(traces))], np.float32(_CLIP) * bench.calibration.noise_levels
-    samples = np.arange(0, window.length, max(1, int(bench.calibration.rate // _ENOUGH_HZ)))
+    whole, limits = spikes[window.fits(spikes.frames, len(traces))], np.float32(_CLIP) * calibration.noise_levels
+    samples = np.arange(0, window.length, max(1, int(calibration.rate // _ENOUGH_HZ)))
 
     def strength(unit: int) -> np.ndarray:
         starts = whole.frames[whole.units == unit][:_MOST_SPIKES] - window.before
         return _clipped_sum(traces, starts, samples, limits).var(axis=0) / np.where(limits > 0, limits**2, np.inf)
 
-    return _around(bench, np.array(list(ordered_map(strength, range(num_units)))).reshape(num_units, len(limits)))
+    return _around(
+        calibration, chip, np.array(list(ordered_map(strength, range(num_units)))).reshape(num_units, len(limits))
+    )
 
 
-def _size(bench: Bench) -> int:
-    return max(_MIN_CHANNELS, 2 * bench.chip.mapping.max_channels)
+def _size(calibration: CalibrationData, chip: Chip) -> int:
+    return max(_MIN_CHANNELS, 2 * chip.mapping.max_channels)
 
 
-def _around(bench: Bench, strengths: np.ndarray) -> np.ndarray:
+def _around(calibration: CalibrationData, chip: Chip, strengths: np.ndarray) -> np.ndarray:
     """Without a geometry, all channels are equally near and the strongest are taken."""
-    nearest = np.lexsort((-strengths, bench.calibration.distances[strengths.argmax(axis=1)]))
+    nearest = np.lexsort((-strengths, calibration.distances[strengths.argmax(axis=1)]))
     mask = np.zeros(strengths.shape, bool)
-    np.put_along_axis(mask, nearest[:, : _size(bench)], True, axis=1)
+    np.put_along_axis(mask, nearest[:, : _size(calibration, chip)], True, axis=1)
     return mask
 
 

@@ -18,9 +18,13 @@ from xbar_sort.compiler.placement import place
 from xbar_sort.compiler.program import compile_filters
 from xbar_sort.errors import XbarWarning
 from xbar_sort.nn.cores import draw_seed
-from xbar_sort.sorting.filters.bank import pursuit_bank, under_filters
-from xbar_sort.sorting.matching.programming import calibrate, pick_noise_sample
-from xbar_sort.sorting.templates.bench import Bench
+from xbar_sort.sorting.filters.bank import FilterBank, under_filters
+from xbar_sort.sorting.filters.matched import whitened_filters
+from xbar_sort.sorting.inputs.settings import Settings
+from xbar_sort.sorting.matching.programming import pick_noise_sample, program_chip
+from xbar_sort.sorting.preprocessing.calibration import CalibrationData
+from xbar_sort.sorting.rules.pursuit.rule import PursuitRule, pursuit_bank
+from xbar_sort.sorting.templates.software import software_matcher
 from xbar_sort.sorting.templates.template_set import TemplateSet
 from xbar_sort.sorting.training.optimiser import Optimiser
 from xbar_sort.sorting.training.surrogate_loss import TOLERANCE_MS, SurrogateLoss, held_out, seeded
@@ -39,8 +43,17 @@ _MIN_GAIN = 0.003
 _WIRES_MATTER = 1.5
 
 
-def fine_tune(bench: Bench, library: TemplateSet, filters: np.ndarray, needed: np.ndarray) -> np.ndarray:
-    """Filters that make fewer mistakes on chips of ``bench``'s card. The chip of its seed is never used.
+def fine_tuned_bank(calibration: CalibrationData, settings: Settings, library: TemplateSet) -> FilterBank:
+    """Solve the templates' matched filters, train them against the chip's errors, and compile them."""
+    filters = whitened_filters(library.waveforms, library.noise, calibration, settings.chip)
+    trained = fine_tune(calibration, settings, library, filters, (filters != 0).transpose(0, 2, 1))
+    return pursuit_bank(library.waveforms, filters, calibration, settings.chip, trained)
+
+
+def fine_tune(
+    calibration: CalibrationData, settings: Settings, library: TemplateSet, filters: np.ndarray, needed: np.ndarray
+) -> np.ndarray:
+    """Filters that make fewer mistakes on chips of the card. The chip of its seed is never used.
 
     Parameters
     ----------
@@ -56,57 +69,59 @@ def fine_tune(bench: Bench, library: TemplateSet, filters: np.ndarray, needed: n
         held-out chip, they are the filters that were given.
     """
     filters = filters * needed.transpose(0, 2, 1)
-    seed = int(np.random.SeedSequence(bench.seed).generate_state(1)[0])
-    with seeded(seed, bench.device), torch.inference_mode(False), warnings.catch_warnings():
+    seed = int(np.random.SeedSequence(settings.seed).generate_state(1)[0])
+    with seeded(seed, settings.device), torch.inference_mode(False), warnings.catch_warnings():
         # What these chips clip says nothing of the chip that sorts, which gives its own warnings.
         warnings.simplefilter("ignore", XbarWarning)
-        agreement = _examiner(bench, library, filters, needed)
+        agreement = _examiner(calibration, settings, library, filters, needed)
         chips = [draw_seed() for _ in range(_HELD_OUT_CHIPS)]
         before = [agreement(filters, chip) for chip in chips]
         if max(before) + _MIN_GAIN >= 1:
             return filters
-        trained = _train_groups(bench, library, filters, needed)
+        trained = _train_groups(calibration, settings, library, filters, needed)
         helps = all(agreement(trained, chip) > old + _MIN_GAIN for chip, old in zip(chips, before, strict=True))
     return trained if helps else filters
 
 
 def _examiner(
-    bench: Bench, library: TemplateSet, filters: np.ndarray, needed: np.ndarray
+    calibration: CalibrationData, settings: Settings, library: TemplateSet, filters: np.ndarray, needed: np.ndarray
 ) -> Callable[[np.ndarray, int], float]:
     """A function that scores filters by the sorter itself, on the chip of a seed and the held-out traces.
 
     The score is the mean F1 of the named units against the spikes that ``filters`` find in software, which
     favours the untrained filters. It is 1 if there are no such spikes.
     """
-    calibration, waveforms = bench.calibration, library.waveforms
-    traces, noise_sample = calibration.traces[held_out(bench)], pick_noise_sample(library.residual)
-    reference = bench.in_software().pursuit(waveforms, filters, library.residual).match(traces)
+    waveforms = library.waveforms
+    traces, noise_sample = calibration.traces[held_out(calibration)], pick_noise_sample(library.residual)
+    reference = software_matcher(calibration, settings, library, filters).match(traces)
     units = np.unique(reference.units[reference.units < library.num_named])
-    bank = pursuit_bank(waveforms, filters, calibration.noise_levels, bench.chip, calibration.rate)
-    blocks, tolerance = place(needed, bench.chip, calibration.rate), calibration.samples(TOLERANCE_MS)
+    bank = pursuit_bank(waveforms, filters, calibration, settings.chip)
+    blocks, tolerance = place(needed, settings.chip, calibration.rate), calibration.samples(TOLERANCE_MS)
 
     def agreement(candidate: np.ndarray, seed: int) -> float:
         if not len(units):
             return 1.0
         weights = torch.as_tensor(candidate.transpose(0, 2, 1), dtype=torch.float32)
-        stored = replace(bank, program=compile_filters(weights, blocks, bench.chip)).to(bench.device)
-        found = calibrate(stored, calibration, noise_sample, seed).match(traces)
+        stored = replace(bank, program=compile_filters(weights, blocks, settings.chip)).to(settings.device)
+        found = program_chip(PursuitRule(), stored, calibration, noise_sample, seed).match(traces)
         trains = [[np.sort(some.frames[some.units == unit]) for some in (reference, found)] for unit in units]
         return float(np.mean([2 * count_matches(a, b, tolerance) / (len(a) + len(b)) for a, b in trains]))
 
     return agreement
 
 
-def _train_groups(bench: Bench, library: TemplateSet, filters: np.ndarray, needed: np.ndarray) -> np.ndarray:
+def _train_groups(
+    calibration: CalibrationData, settings: Settings, library: TemplateSet, filters: np.ndarray, needed: np.ndarray
+) -> np.ndarray:
     """Train one neighbourhood after another, so that a step's cost does not grow with the probe."""
     peak = float(np.abs(filters).max())
     weights = filters.transpose(0, 2, 1) / peak
-    cut = under_filters(library.waveforms, bench.chip, bench.calibration.rate)
+    cut = under_filters(library.waveforms, settings.chip, calibration.rate)
     energies = np.einsum("utc,utc->u", filters, cut, dtype=np.float64)
-    blocks = place(needed, bench.chip, bench.calibration.rate)
+    blocks = place(needed, settings.chip, calibration.rate)
     for units, count in group_units(cut, np.asarray(needed.any(axis=2)), energies > 0):
-        group = UnitGroup.of(units, count, blocks, bench.chip)
-        surrogate = SurrogateLoss(bench, library, group, energies[units])
+        group = UnitGroup.of(units, count, blocks, settings.chip)
+        surrogate = SurrogateLoss(calibration, settings, library, group, energies[units])
         trained = _tuned(surrogate, surrogate.tensor(weights[group.cells]), surrogate.tensor(needed[group.cells]))
         weights[np.ix_(units[:count], group.channels)] = trained[:count].cpu().numpy()
     return np.ascontiguousarray(peak * weights.transpose(0, 2, 1))

@@ -10,9 +10,10 @@ from torch.nn import functional
 
 from xbar_sort.chip import Chip
 from xbar_sort.nn.cores import Cores, draw_seed
+from xbar_sort.sorting.inputs.settings import Settings
+from xbar_sort.sorting.preprocessing.calibration import CalibrationData
 from xbar_sort.sorting.rules.pursuit.batched import fit_amplitudes
 from xbar_sort.sorting.rules.pursuit.tables import AMPLITUDE_STD, MIN_AMPLITUDE
-from xbar_sort.sorting.templates.bench import Bench
 from xbar_sort.sorting.templates.template_set import TemplateSet
 from xbar_sort.sorting.training.unit_groups import UnitGroup
 
@@ -32,10 +33,10 @@ _THRESHOLD = 4.0
 _RANGE_AMPLITUDE = 1.4
 
 
-def held_out(bench: Bench) -> slice:
+def held_out(calibration: CalibrationData) -> slice:
     """The end of the continuous calibration traces, whose noise training leaves alone."""
-    stop = bench.calibration.num_continuous
-    return slice(stop - min(stop // 3, round(_HELD_OUT_S * bench.calibration.rate)), stop)
+    stop = calibration.num_continuous
+    return slice(stop - min(stop // 3, round(_HELD_OUT_S * calibration.rate)), stop)
 
 
 @contextmanager
@@ -53,13 +54,25 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
 class SurrogateLoss:
     """Plays a team's waveforms and real noise through fresh chips. Weights are (units, channels, taps)."""
 
-    def __init__(self, bench: Bench, library: TemplateSet, group: UnitGroup, energies: np.ndarray) -> None:
-        self.group, self.chip, self.device = group, bench.chip, bench.device
+    def __init__(
+        self,
+        calibration: CalibrationData,
+        settings: Settings,
+        library: TemplateSet,
+        group: UnitGroup,
+        energies: np.ndarray,
+    ) -> None:
+        self.group, self.chip, self.device = group, settings.chip, settings.device
         self.spectrum = library.noise.spectrum[:, group.channels[:, None], group.channels]
-        self._taps = bench.filter_window.length
-        self._lags = bench.window.length + self._taps - 1
-        self._lead = bench.window.before - bench.filter_window.before + self._taps - 1
-        self._tolerance = bench.calibration.samples(TOLERANCE_MS)
+        self._taps = calibration.filter_window(settings.chip).length
+        self._lags = calibration.template_window(settings.chip).length + self._taps - 1
+        self._lead = (
+            calibration.template_window(settings.chip).before
+            - calibration.filter_window(settings.chip).before
+            + self._taps
+            - 1
+        )
+        self._tolerance = calibration.samples(TOLERANCE_MS)
         self._energies = self.tensor(energies)
         self._named = self.tensor(group.units < library.num_named) > 0
 
@@ -67,9 +80,12 @@ class SurrogateLoss:
         self._unit = float(np.abs(waveforms).max())
         spaced = np.pad(waveforms / self._unit, ((0, 0), (self._taps - 1, 0), (0, 0)))
         self._played = self.tensor(np.pad(np.concatenate(spaced), ((0, self._taps - 1), (0, 0))).T)
-        self._cut = self.tensor(waveforms[:, bench.filter_window.inside(bench.window)] / self._unit).mT
+        self._cut = self.tensor(
+            waveforms[:, calibration.filter_window(settings.chip).inside(calibration.template_window(settings.chip))]
+            / self._unit
+        ).mT
 
-        self._residual = library.residual[: held_out(bench).start]
+        self._residual = library.residual[: held_out(calibration).start]
         self._piece = min(max(_PIECE_SAMPLES, 2 * self._lags), len(self._residual))
         starts = np.arange(len(self._residual) // self._piece) * self._piece
         power = np.array([np.square(self._pieces(np.array([start]))).sum() for start in starts])

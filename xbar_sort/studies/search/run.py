@@ -18,10 +18,10 @@ from xbar_sort.chip import Chip
 from xbar_sort.chip.cards import ChipLike, load_chip
 from xbar_sort.config import explain
 from xbar_sort.errors import InputError, XbarWarning
-from xbar_sort.sorting.filters.bank import Rule
-from xbar_sort.sorting.inputs.settings import MIN_CALIBRATION_S
+from xbar_sort.sorting.api.arguments import checked_settings
+from xbar_sort.sorting.inputs.settings import MIN_CALIBRATION_S, Settings, check_recording
 from xbar_sort.sorting.inputs.user_templates import TemplatesLike
-from xbar_sort.sorting.pipeline.arguments import Request
+from xbar_sort.sorting.rules.registry import RULES
 from xbar_sort.studies.search.record import Check, Design, Goal
 from xbar_sort.studies.search.result import SearchResult
 from xbar_sort.studies.search.space import Limits, Space, checked_space, in_effect, is_ordered, usual_space, value_of
@@ -49,7 +49,7 @@ def search_chips(
     recording: BaseRecording,
     templates: TemplatesLike = None,
     chip: ChipLike = "default",
-    rule: Rule = "pursuit",
+    rule: str = "pursuit",
     seed: int = 0,
     device: str = "auto",
     *,
@@ -113,24 +113,25 @@ def search_chips(
     except ValidationError as error:
         raise InputError(explain(error, _Options)) from None
     base = load_chip(chip, fixed)
-    request = Request.checked(
-        recording, templates, base, rule, seed, device, calibration_s=calibration_s, band_pass=band_pass
-    )
-    space = _space(request, checked_space(base, vary or {}), only, list(fixed or {}))
-    seed = request.settings.seed
+    settings = checked_settings(base, rule, device, seed=seed, calibration_s=calibration_s, band_pass=band_pass)
+    check_recording(recording)
+    if not RULES[settings.rule].takes_templates:
+        raise InputError(f"the rule {rule} uses no crossbar, so there is no design to search; choose another rule")
+    space = _space(settings, recording.get_num_channels(), checked_space(base, vary or {}), only, list(fixed or {}))
+    seed = settings.seed
     seeds = tuple((seed + 1 + index) % 2**63 for index in range(options.check_chips))
     console = Console(stderr=True)
     bar = Progress(console=console, transient=True, disable=not (progress and console.is_terminal))
     with reproducible_threads(), bar:
         task = bar.add_task("Calibrating", total=None)
-        bench = Trials(request, ground_truth, options.score_s)
+        runner = Trials(recording, templates, settings, ground_truth, options.score_s)
         limits = Limits(**options.model_dump(include=set(Limits.model_fields)))
         if limits.min_f1 is None and goal != "f1":
-            limits = limits.model_copy(update={"min_f1": max(0.0, bench.ideal_f1 - _USUAL_LOSS)})
-        notes = list(bench.notes)
-        start = _attempt(bench, base, {})[0]
+            limits = limits.model_copy(update={"min_f1": max(0.0, runner.ideal_f1 - _USUAL_LOSS)})
+        notes = list(runner.notes)
+        start = _attempt(runner, base, {})[0]
         bar.update(task, description="Searching", total=options.trials)
-        explorer = _Explorer(bench, base, space, limits, lambda: bar.advance(task))
+        explorer = _Explorer(runner, base, space, limits, lambda: bar.advance(task))
         try:
             explorer.explore(options.trials, goal, seed)
         except KeyboardInterrupt:
@@ -139,38 +140,37 @@ def search_chips(
             notes.append(f"the search was interrupted after {len(explorer.designs)} of {options.trials} designs")
         bar.update(task, description="Checking", total=None)
         designs = tuple(explorer.designs.values())
-        checks = tuple(_checks(bench, base, designs, limits, goal, seeds))
+        checks = tuple(_checks(runner, base, designs, limits, goal, seeds))
     rate = recording.sampling_frequency
-    settings = {
-        "rule": request.settings.rule,
+    record = {
+        "rule": settings.rule,
         "seed": seed,
         "trials": options.trials,
-        "band_pass": request.settings.band_pass,
-        "scored_from_s": bench.frames[0] / rate,
-        "scored_to_s": bench.frames[1] / rate,
-        "num_units": bench.num_units,
+        "band_pass": settings.band_pass,
+        "scored_from_s": runner.frames[0] / rate,
+        "scored_to_s": runner.frames[1] / rate,
+        "num_units": runner.num_units,
     }
     for note in notes:
         warnings.warn(note, XbarWarning, stacklevel=2)
     has_truth = ground_truth is not None
     return SearchResult(
-        base, start, space, limits, goal, has_truth, bench.ideal_f1, designs, checks, settings, tuple(notes)
+        base, start, space, limits, goal, has_truth, runner.ideal_f1, designs, checks, record, tuple(notes)
     )
 
 
-def _space(request: Request, own: Space, only: bool, fixed: list[str]) -> Space:
+def _space(settings: Settings, num_channels: int, own: Space, only: bool, fixed: list[str]) -> Space:
     if both := own.keys() & fixed:
         raise InputError(f"{min(both)} is both set and varied; leave one out")
-    num_channels = request.recording.get_num_channels()
-    space = own if only else usual_space(request.chip, request.settings.rule, num_channels, fixed) | own
+    space = own if only else usual_space(settings.chip, settings.rule, num_channels, fixed) | own
     if not space:
         raise InputError("there is no key to vary; name one and its values, as in weights.bits=2,3,4")
     return space
 
 
-def _attempt(bench: Trials, base: Chip, changes: dict[str, Any]) -> tuple[Outcome | None, str]:
+def _attempt(runner: Trials, base: Chip, changes: dict[str, Any]) -> tuple[Outcome | None, str]:
     try:
-        return bench.attempt(load_chip(base, changes)), ""
+        return runner.attempt(load_chip(base, changes)), ""
     except InputError as error:
         return None, str(error)
 
@@ -186,8 +186,8 @@ def _losses(outcome: Outcome | None) -> dict[str, float]:
 class _Explorer:
     """Tries designs, each once. To the optimiser a design is the index of each key's value."""
 
-    def __init__(self, bench: Trials, base: Chip, space: Space, limits: Limits, advance: Callable[[], None]) -> None:
-        self._bench, self._base, self._space, self._limits, self._advance = bench, base, space, limits, advance
+    def __init__(self, runner: Trials, base: Chip, space: Space, limits: Limits, advance: Callable[[], None]) -> None:
+        self._runner, self._base, self._space, self._limits, self._advance = runner, base, space, limits, advance
         self._distributions: dict[str, BaseDistribution] = {
             key: IntDistribution(0, len(values) - 1)
             if is_ordered(values)
@@ -214,7 +214,7 @@ class _Explorer:
     def _try(self, indices: dict[str, int]) -> Design:
         changes = in_effect(self._base, {key: values[indices[key]] for key, values in self._space.items()})
         if (name := tuple(changes.items())) not in self.designs:
-            self.designs[name] = Design(len(self.designs), changes, *_attempt(self._bench, self._base, changes))
+            self.designs[name] = Design(len(self.designs), changes, *_attempt(self._runner, self._base, changes))
             self._tried.append((indices, self.designs[name]))
             self._advance()
         return self.designs[name]
@@ -255,7 +255,7 @@ def _quiet_optuna() -> Iterator[None]:
 
 
 def _checks(
-    bench: Trials, base: Chip, designs: Sequence[Design], limits: Limits, goal: Goal, seeds: tuple[int, ...]
+    runner: Trials, base: Chip, designs: Sequence[Design], limits: Limits, goal: Goal, seeds: tuple[int, ...]
 ) -> Iterator[Check]:
     """Check the designs within the limits, best first, until one passes.
 
@@ -274,7 +274,7 @@ def _checks(
         if broken and turn == _MAX_CHECKS - 1:
             best = min(waiting, key=lambda number: max(excesses[number][name] for name in broken))
         try:
-            found = tuple(bench.check(load_chip(base, designs[best].changes), seeds))
+            found = tuple(runner.check(load_chip(base, designs[best].changes), seeds))
         except InputError:
             # Prepared afresh it has other background units, and these do not fit the core budget.
             waiting.remove(best)

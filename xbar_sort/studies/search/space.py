@@ -12,6 +12,7 @@ from xbar_sort.chip.cards import load_chip
 from xbar_sort.config import Config
 from xbar_sort.cost.sheet import Cost
 from xbar_sort.errors import InputError
+from xbar_sort.sorting.rules.registry import RULES
 
 Space = dict[str, tuple[Any, ...]]
 
@@ -32,7 +33,6 @@ _USUAL: Space = {
     "gate.channels": (1, 2, 4),
     "gate.wake_ms": (0.03, 0.07, 0.1, 0.2, 0.4),
 }
-_PURSUIT_KEYS = ("mapping.max_channels", "circuits.table_bits")
 
 
 class Limits(Config):
@@ -66,7 +66,7 @@ def usual_space(chip: Chip, rule: str, num_channels: int, fixed: Collection[str]
     """The usual keys but the ``fixed`` ones, with the values that this chip, rule and probe can take."""
     widths = _USUAL["mapping.max_channels"]
     space = _USUAL | {"mapping.max_channels": widths[: 1 + sum(width < num_channels for width in widths)]}
-    unwanted = {*fixed, *(_PURSUIT_KEYS if rule == "paper" else ())}
+    unwanted = {*fixed, *RULES[rule].unused_keys}
     if "gate.threshold" in fixed and chip.gate.threshold is None:
         unwanted |= {"gate.channels", "gate.wake_ms"}
     usable = {key: tuple(v for v in values if _takes(chip, key, v)) for key, values in space.items()}

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from spikeinterface.core import BaseSorting, Templates
+from spikeinterface.core import BaseRecording, BaseSorting, Templates
 
 from xbar_sort.chip import Chip
 from xbar_sort.chip.cards import load_chip
@@ -12,14 +12,13 @@ from xbar_sort.cost.sheet import Cost
 from xbar_sort.errors import InputError, listed
 from xbar_sort.io.sortings.sorter_output import SorterOutput
 from xbar_sort.io.sortings.spike_vectors import build_sorting
-from xbar_sort.sorting.api.assembly import make_result
+from xbar_sort.sorting.api.assembly import sort_prepared
 from xbar_sort.sorting.api.result import SortResult
 from xbar_sort.sorting.inputs.checks import checked_labels
-from xbar_sort.sorting.inputs.settings import MIN_CALIBRATION_S
+from xbar_sort.sorting.inputs.settings import MIN_CALIBRATION_S, Settings
 from xbar_sort.sorting.inputs.user_templates import TemplatesLike, load_templates
-from xbar_sort.sorting.pipeline.arguments import Request
-from xbar_sort.sorting.pipeline.run import run_chips
-from xbar_sort.sorting.pipeline.setup import Prepared, Survey, prepare_surveyed, survey
+from xbar_sort.sorting.pipeline.compilation import compile_sorter
+from xbar_sort.sorting.pipeline.setup import SortSetup, set_up
 from xbar_sort.sorting.preprocessing.calibration import DEFAULT_CALIBRATION_S
 from xbar_sort.sorting.preprocessing.traces import one_segment
 from xbar_sort.spikes.scoring import score_units
@@ -47,10 +46,16 @@ class Trials:
         That of the ideal chip, which is 100 if there is no truth.
     """
 
-    def __init__(self, request: Request, truth: TemplatesLike, score_s: float) -> None:
-        recording, rate = request.recording, request.recording.sampling_frequency
-        length = recording.get_num_samples(0)
-        calibration_s = request.settings.calibration_s or min(DEFAULT_CALIBRATION_S, length / 2 / rate)
+    def __init__(
+        self,
+        recording: BaseRecording,
+        templates: TemplatesLike,
+        settings: Settings,
+        truth: TemplatesLike,
+        score_s: float,
+    ) -> None:
+        rate, length = recording.sampling_frequency, recording.get_num_samples(0)
+        calibration_s = settings.calibration_s or min(DEFAULT_CALIBRATION_S, length / 2 / rate)
         start = round(calibration_s * rate)
         self.frames = start, min(length, start + round(score_s * rate))
         if min(start, self.frames[1] - start) < round(MIN_CALIBRATION_S * rate):
@@ -58,9 +63,9 @@ class Trials:
                 f"calibrating on {calibration_s:.3g} s of a first segment of {length / rate:.3g} s leaves too little "
                 "to score; lower calibration_s, or give a longer recording"
             )
-        templates, reference = load_templates(request.templates), None
+        templates, reference = load_templates(templates), None
         if truth is not None:
-            known = _checked_truth(truth, request, templates)
+            known = _checked_truth(truth, recording, templates)
             reference = _between(known, *self.frames)
             if not reference.count_total_num_spikes():
                 raise InputError(
@@ -69,58 +74,51 @@ class Trials:
                 )
             if templates is None:
                 templates = _between(known, 0, start)
-        settings = request.settings.model_copy(update={"calibration_s": calibration_s})
-        self._request = replace(request, templates=templates, settings=settings)
-        self._surveys: dict[float, Survey] = {}
+        self._recording, self._templates = recording, templates
+        self._settings = settings.changed(calibration_s=calibration_s)
+        self._setups: dict[tuple[object, ...], SortSetup] = {}
 
-        ideal = load_chip("ideal")
-        found = self._survey(ideal)
-        prepared, self.notes = self._prepare(found, ideal), found.notes
-        spikes = self._run(prepared, [0], *self.frames)[0].sorting
+        ideal = load_chip("ideal", {"front_end.stages": settings.chip.front_end.stages})
+        setup = self._set_up(ideal)
+        spikes, self.notes = self._run(setup, ideal, [0], *self.frames)[0].sorting, setup.notes
         if reference is None and not spikes.count_total_num_spikes():
             raise InputError("the ideal chip finds no spike to agree with; check the templates, or raise score_s")
         self._reference = spikes if reference is None else reference
         self.ideal_f1 = self._f1(spikes)
         if templates is None:
             # Every chip then looks for the units that the ideal one learnt.
-            self._request = replace(self._request, templates=self._run(prepared, [0], 0, start)[0].sorting)
+            self._templates = self._run(setup, ideal, [0], 0, start)[0].sorting
 
     @property
     def num_units(self) -> int:
         return int(self._reference.get_num_units())
 
     def attempt(self, chip: Chip) -> Outcome:
-        """A quick trial: the units and the noise are surveyed once for each length of filter."""
-        window_ms, base = chip.mapping.window_ms, self._request.chip
-        if window_ms not in self._surveys:
-            found = self._survey(load_chip(base, {"mapping.window_ms": window_ms}))
-            # The traces are the same in every survey, and only fine-tuning needs the residual.
-            calibration = next(iter(self._surveys.values()), found).calibration
-            library = found.library and replace(found.library, residual=found.noise_sample)
-            self._surveys[window_ms] = replace(found, calibration=calibration, library=library)
-        return self._outcomes(self._surveys[window_ms], chip, [self._request.settings.seed])[0]
+        """Run a quick trial. The templates and the noise are found once for each front end and length of filter."""
+        shared = {"mapping.window_ms": chip.mapping.window_ms, "front_end.stages": chip.front_end.stages}
+        if (key := tuple(shared.values())) not in self._setups:
+            setup = self._set_up(load_chip(self._settings.chip, shared))
+            # Setups with the same stages have the same calibration data, which is large.
+            same = (other for other_key, other in self._setups.items() if other_key[1:] == key[1:])
+            self._setups[key] = replace(setup, calibration=next(same, setup).calibration)
+        return self._outcomes(self._setups[key], chip, [self._settings.seed])[0]
 
     def check(self, chip: Chip, seeds: Sequence[int]) -> list[Outcome]:
-        """Prepare the chip afresh, as ``sort`` does, and run the instances that ``seeds`` name."""
-        return self._outcomes(self._survey(chip), chip, seeds)
+        """Set the chip up afresh, as `sort` does, and run the instances that ``seeds`` select."""
+        return self._outcomes(self._set_up(chip), chip, seeds)
 
-    def _survey(self, chip: Chip) -> Survey:
-        request = self._request
-        return survey(request.recording, request.templates, chip, request.settings, request.device)
-
-    def _prepare(self, found: Survey, chip: Chip) -> Prepared:
-        if not found.present.any():
+    def _set_up(self, chip: Chip) -> SortSetup:
+        setup = set_up(self._recording, self._templates, self._settings.changed(chip=chip))
+        if not len(setup.units.indices):
             raise InputError("there is no unit with a waveform to look for; give other templates")
-        return prepare_surveyed(found, chip, self._request.settings, self._request.device)
+        return setup
 
-    def _run(self, prepared: Prepared, seeds: Sequence[int], start: int, stop: int) -> list[SortResult]:
-        request = self._request
-        prepared = replace(prepared, recording=one_segment(prepared.recording, 0).frame_slice(start, stop))
-        ledgers = run_chips(prepared, request.settings, seeds, request.device, lambda _: None)
-        return [make_result(request, prepared, *pair) for pair in zip(seeds, ledgers, strict=True)]
+    def _run(self, setup: SortSetup, chip: Chip, seeds: Sequence[int], start: int, stop: int) -> list[SortResult]:
+        settings, part = self._settings.changed(chip=chip), one_segment(setup.recording, 0).frame_slice(start, stop)
+        return sort_prepared(replace(setup, recording=part), compile_sorter(setup, settings), settings, seeds)
 
-    def _outcomes(self, found: Survey, chip: Chip, seeds: Sequence[int]) -> list[Outcome]:
-        results = self._run(self._prepare(found, chip), seeds, *self.frames)
+    def _outcomes(self, setup: SortSetup, chip: Chip, seeds: Sequence[int]) -> list[Outcome]:
+        results = self._run(setup, chip, seeds, *self.frames)
         return [Outcome(self._f1(result.sorting), result.cost) for result in results if result.cost]
 
     def _f1(self, spikes: BaseSorting) -> float:
@@ -128,13 +126,13 @@ class Trials:
 
 
 def _checked_truth(
-    truth: TemplatesLike, request: Request, templates: Templates | BaseSorting | SorterOutput | None
+    truth: TemplatesLike, recording: BaseRecording, templates: Templates | BaseSorting | SorterOutput | None
 ) -> BaseSorting:
     truth = load_templates(truth)
     spikes = truth.sorting if isinstance(truth, SorterOutput) else truth
     if not isinstance(spikes, BaseSorting):
         raise InputError("the truth holds waveforms and no spike times; give a sorting of the recording")
-    checked_labels(spikes, request.recording)
+    checked_labels(spikes, recording)
     if templates is not None:
         missing = np.setdiff1d(spikes.unit_ids.astype(str), np.asarray(templates.unit_ids).astype(str))
         if len(missing):

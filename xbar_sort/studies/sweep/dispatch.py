@@ -29,7 +29,7 @@ def run_points(
                 yield point
         # Dask blames a death on every task that the worker was given, so each of them gets a turn alone.
         for index, seeds in suspects.items():
-            surveyed = client.submit(tasks.survey_data, job, settings[index], pure=False)
+            surveyed = client.submit(tasks.set_up_data, job, settings[index], pure=False)
             compiled = client.submit(tasks.compile_setting, job, settings[index], surveyed, pure=False)
             for seed in seeds:
                 future = client.submit(
@@ -53,7 +53,7 @@ def _side_by_side(
             index, is_first = waiting.popleft()
             setting, place = settings[index], {"pure": False, "priority": len(waiting)}
             if is_first:
-                surveyed = client.submit(tasks.survey_data, job, setting, **place)
+                surveyed = client.submit(tasks.set_up_data, job, setting, **place)
             compiled = client.submit(tasks.compile_setting, job, setting, surveyed, **place)
             for seed in wanted[index]:
                 future = client.submit(tasks.run_point, job, setting, index, seed, surveyed, compiled, **place)
@@ -70,7 +70,7 @@ def _submissions(settings: Sequence[Setting], wanted: Mapping[int, Sequence[int]
     """The settings' indices, those that share a survey in a row, and whether each is the first of its row."""
     groups: dict[Hashable, list[int]] = {}
     for index in wanted:
-        groups.setdefault(tasks.survey_key(settings[index]), []).append(index)
+        groups.setdefault(tasks.setup_key(settings[index]), []).append(index)
     return ((index, index == group[0]) for group in groups.values() for index in group)
 
 

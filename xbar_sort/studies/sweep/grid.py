@@ -15,7 +15,9 @@ from xbar_sort.chip import Chip
 from xbar_sort.chip.cards import ChipLike, load_chip
 from xbar_sort.config import fix_for_unknown
 from xbar_sort.errors import InputError
-from xbar_sort.sorting.inputs.settings import Settings, checked_settings
+from xbar_sort.sorting.api.arguments import checked_settings
+from xbar_sort.sorting.inputs.settings import Settings
+from xbar_sort.sorting.rules.registry import RULES
 from xbar_sort.studies.sweep.file import OPTIONS, SweepFile, shipped_or_path
 
 MAX_SETTINGS = 5_000
@@ -133,7 +135,7 @@ def _setting(
     if templates not in _TEMPLATES:
         raise InputError(f'templates = {templates!r:.60}: it should be "first-half" or "learn"')
     chip = load_chip(card(base), values)
-    settings = checked_settings(**{"rule": "pursuit", **options}, seed=0)
+    settings = checked_settings(chip, device="cpu", **options)
     # A label is the value as it was understood, so that "3" and 3.0 are 3.
     labels: dict[str, Label] = {}
     for key in varied:
@@ -145,7 +147,9 @@ def _setting(
         else:
             value = reduce(getattr, key.split("."), settings if key in OPTIONS else chip)
         labels[key] = "none" if value is None else value
-    return Setting({**labels, **named}, chip, settings, templates == "learn")
+    return Setting(
+        {**labels, **named}, chip, settings, templates == "learn" or not RULES[settings.rule].takes_templates
+    )
 
 
 def _check_distinct(settings: Iterable[Setting]) -> None:

@@ -1,4 +1,4 @@
-"""What a worker does: survey the recording, compile a setting, and sort on one chip.
+"""What a worker does: set up the recording, compile a setting, and sort on one chip.
 
 Each step is done once for all the points that share it. Its product travels as bytes even within one worker,
 so that no figure depends on which worker made it.
@@ -20,12 +20,12 @@ from spikeinterface.core import BaseRecording
 
 from xbar_sort.errors import InputError, XbarWarning
 from xbar_sort.io.output.versions import package_versions
+from xbar_sort.sorting.api.assembly import sort_prepared
 from xbar_sort.sorting.api.result import SortResult
-from xbar_sort.sorting.api.sorter import run_prepared
-from xbar_sort.sorting.inputs.settings import choose_device
-from xbar_sort.sorting.pipeline.arguments import Request
-from xbar_sort.sorting.pipeline.setup import prepare_surveyed, survey
-from xbar_sort.sorting.preprocessing.calibration import DEFAULT_CALIBRATION_S, CalibrationData
+from xbar_sort.sorting.inputs.settings import Settings, choose_device
+from xbar_sort.sorting.pipeline.compilation import compile_sorter
+from xbar_sort.sorting.pipeline.setup import set_up
+from xbar_sort.sorting.preprocessing.calibration import DEFAULT_CALIBRATION_S
 from xbar_sort.spikes.scoring import score_paired, score_units
 from xbar_sort.studies.sweep.data import Data, open_data
 from xbar_sort.studies.sweep.file import DataTable
@@ -81,48 +81,48 @@ def code_identity() -> dict[str, str]:
     return {**versions, "xbar-sort source": digest.hexdigest()[:16]}
 
 
-def survey_key(setting: Setting) -> Hashable:
-    """Settings with the same key share a survey."""
+def setup_key(setting: Setting) -> Hashable:
+    """Settings with the same key share a `SortSetup`."""
     mapping, options = setting.chip.mapping, setting.options
     filters = mapping.window_ms, mapping.max_channels, mapping.kept_energy
-    return *filters, options.rule, options.calibration_s, options.band_pass, setting.learns
+    kept = options.fine_tune, options.remakes_filters
+    return *filters, *options.stage_modes().items(), *kept, options.rule, options.calibration_s, setting.learns
 
 
-def survey_data(job: SweepJob, setting: Setting) -> Shared:
+def set_up_data(job: SweepJob, setting: Setting) -> Shared:
     """The front end, the calibration traces, the units' waveforms and the noise."""
 
-    def work(data: Data, request: Request) -> bytes:
-        return _pack(survey(data.recording, request.templates, request.chip, request.settings, request.device))
+    def work(data: Data, settings: Settings) -> bytes:
+        return _pack(set_up(data.recording, None if setting.learns else data.first_half, settings))
 
     return Shared(*_attempt(job, setting, work))
 
 
-def compile_setting(job: SweepJob, setting: Setting, surveyed: Shared) -> Shared:
+def compile_setting(job: SweepJob, setting: Setting, setup: Shared) -> Shared:
     """The filters, fine-tuned if asked, and placed on the setting's cores."""
 
-    def work(data: Data, request: Request) -> bytes:
-        found = _unpack(surveyed, data)
-        return _pack(prepare_surveyed(found, request.chip, request.settings, request.device), found.calibration)
+    def work(data: Data, settings: Settings) -> bytes:
+        return _pack(compile_sorter(_unpack(setup, data), settings))
 
-    return surveyed if surveyed.error else Shared(*_attempt(job, setting, work))
+    return setup if setup.error else Shared(*_attempt(job, setting, work))
 
 
-def run_point(job: SweepJob, setting: Setting, index: int, seed: int, surveyed: Shared, compiled: Shared) -> Point:
+def run_point(job: SweepJob, setting: Setting, index: int, seed: int, setup: Shared, compiled: Shared) -> Point:
     """Program and calibrate the chip of ``seed``, sort the recording, and score its second half."""
 
-    def work(data: Data, request: Request) -> Point:
-        prepared = _unpack(compiled, data, _unpack(surveyed, data).calibration)
-        return _score(run_prepared(request, prepared, [seed], lambda frames: None)[0], data, index, setting.learns)
+    def work(data: Data, settings: Settings) -> Point:
+        (result,) = sort_prepared(_unpack(setup, data), _unpack(compiled, data), settings, [seed])
+        return _score(result, data, index, setting.learns)
 
     point, notes, error = (None, [], compiled.error) if compiled.error else _attempt(job, setting, work)
     if point is None:
         return Point(setting=index, seed=seed, error=error)
-    point.warnings = list(dict.fromkeys((*surveyed.warnings, *compiled.warnings, *notes, *point.warnings)))
+    point.warnings = list(dict.fromkeys((*setup.warnings, *compiled.warnings, *notes, *point.warnings)))
     return point
 
 
 def _attempt(
-    job: SweepJob, setting: Setting, work: Callable[[Data, Request], _Product]
+    job: SweepJob, setting: Setting, work: Callable[[Data, Settings], _Product]
 ) -> tuple[_Product | None, list[str], str | None]:
     """The product of ``work`` and its warnings, or else its error."""
     with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
@@ -130,10 +130,10 @@ def _attempt(
         data = _open(job)
         # Those of opening the data came up in the client too, and come here only for a worker's first task.
         caught.clear()
-        request = _request(job, setting, data)
+        settings = _settings(job, setting, data)
         try:
-            with reproducible_threads(request.device):
-                product = work(data, request)
+            with reproducible_threads(settings.device):
+                product = work(data, settings)
         except Exception as error:
             text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
             return None, [], " ".join(text.split())[:_MAX_ERROR_LETTERS]
@@ -163,14 +163,13 @@ def _open(job: SweepJob) -> Data:
     return data
 
 
-def _request(job: SweepJob, setting: Setting, data: Data) -> Request:
-    options = setting.options.with_seed(job.seed)
+def _settings(job: SweepJob, setting: Setting, data: Data) -> Settings:
+    options = setting.options.changed(seed=job.seed, device=choose_device(job.device))
     if setting.learns:
         half_s = data.half_frame / data.recording.sampling_frequency
         calibration_s = min(options.calibration_s or DEFAULT_CALIBRATION_S, half_s)
         options = options.model_copy(update={"calibration_s": calibration_s})
-    given = None if setting.learns else data.first_half
-    return Request(data.recording, given, None, setting.chip, options, choose_device(job.device))
+    return options
 
 
 def _score(result: SortResult, data: Data, index: int, learnt: bool) -> Point:
@@ -188,25 +187,23 @@ def _score(result: SortResult, data: Data, index: int, learnt: bool) -> Point:
     )
 
 
-def _pack(product: object, calibration: CalibrationData | None = None) -> bytes:
-    """Leaves out the recording, which each worker opens for itself, and ``calibration``, which is in the survey."""
+def _pack(product: object) -> bytes:
+    """Leaves out the recording, which each worker opens for itself."""
 
     class Packer(pickle.Pickler):
         def persistent_id(self, part: object) -> list[Any] | None:
-            if isinstance(part, BaseRecording):
-                return part.channel_ids.tolist()
-            return [] if calibration is not None and part is calibration else None
+            return part.channel_ids.tolist() if isinstance(part, BaseRecording) else None
 
     file = io.BytesIO()
     Packer(file, pickle.HIGHEST_PROTOCOL).dump(product)
     return file.getvalue()
 
 
-def _unpack(shared: Shared, data: Data, calibration: CalibrationData | None = None) -> Any:
+def _unpack(shared: Shared, data: Data) -> Any:
     class Unpacker(pickle.Unpickler):
         def persistent_load(self, channel_ids: list[Any]) -> object:
             if channel_ids == data.recording.channel_ids.tolist():
                 return data.recording
-            return data.recording.select_channels(channel_ids) if channel_ids else calibration
+            return data.recording.select_channels(channel_ids)
 
     return Unpacker(io.BytesIO(shared.content or b"")).load()

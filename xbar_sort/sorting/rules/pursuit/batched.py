@@ -8,14 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xbar_sort.sorting.rules.pursuit.tables import (
-    AMPLITUDE_STD,
-    BORDER,
-    MAX_AMPLITUDE,
-    REVISIONS,
-    SETTLED,
-    PursuitTables,
-)
+from xbar_sort.sorting.rules.interface import BORDER
+from xbar_sort.sorting.rules.pursuit.tables import AMPLITUDE_STD, MAX_AMPLITUDE, REVISIONS, SETTLED, PursuitTables
 from xbar_sort.tensors import has_values
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from xbar_sort.simd import vectors
 from xbar_sort.simd.vectors import LANES, load, scratch, spread, store
+from xbar_sort.sorting.rules.interface import BORDER
 from xbar_sort.sorting.rules.pursuit.tables import (
     AMPLITUDE_STD,
-    BORDER,
     MAX_AMPLITUDE,
     REVISIONS,
     SETTLED,

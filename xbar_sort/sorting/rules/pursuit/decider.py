@@ -9,18 +9,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xbar_sort.sorting.rules.interface import Decided
+from xbar_sort.chip.circuits import Circuits
+from xbar_sort.cost.backend import RuleHardware
+from xbar_sort.cost.estimate import ExpectedFiring
+from xbar_sort.sorting.rules.interface import Decided, Decider
 from xbar_sort.sorting.rules.pursuit import batched, cpu
+from xbar_sort.sorting.rules.pursuit.hardware import PursuitSize
 from xbar_sort.sorting.rules.pursuit.tables import PursuitTables
 from xbar_sort.spikes.trains import Spikes
 
 
-class MatchingPursuit:
-    """A ``Decider``."""
+class MatchingPursuit(Decider):
+    """Greedy matching pursuit on the scores of one chip, with the constants that were measured on it."""
 
     def __init__(self, tables: PursuitTables, device: torch.device) -> None:
         self.tables = tables
         self.step, self.margin, self.refractory = tables.step, tables.margin, tables.refractory
+        self._size = PursuitSize(len(tables.gains), tables.step, tables.margin, *tables.overlaps.shape)
         on_cpu = device.type == "cpu"
         self._laid_out = cpu.PackedTables.of(tables) if on_cpu else batched.DeviceTables(tables, device)
 
@@ -33,7 +38,16 @@ class MatchingPursuit:
         spikes = Spikes(frames.astype(np.int64) - self.margin, units.astype(np.int64), amplitudes.astype(np.float32))
         return Decided(spikes[readings <= self.tables.ceilings[spikes.units]], self._work(placed, awake))
 
-    def _work(self, placed: np.ndarray, awake: np.ndarray | None) -> tuple[int, int, int]:
+    def score_thresholds(self) -> np.ndarray:
+        return np.asarray(self.tables.thresholds * self.tables.gains)
+
+    def hardware(self, words: Circuits) -> RuleHardware:
+        return self._size.hardware(words)
+
+    def expected_operations(self, firing: ExpectedFiring) -> dict[str, int]:
+        return self._size.expected_operations(firing)
+
+    def _work(self, placed: np.ndarray, awake: np.ndarray | None) -> dict[str, int]:
         """Every window compares each of its scores once, and again whenever a subtraction changes it.
 
         Each filter that a subtraction reaches has its best score fitted anew.
@@ -43,14 +57,13 @@ class MatchingPursuit:
         counts = placed[units, frames].astype(np.int64)
         if awake is None:
             fits = int(counts @ np.diff(tables.starts)[units])
-            num_scores, subtractions = (
-                len(placed) * (placed.shape[1] - 2 * self.margin),
-                fits * tables.overlaps.shape[1],
-            )
+            num_scores = len(placed) * (placed.shape[1] - 2 * self.margin)
+            subtractions = fits * tables.overlaps.shape[1]
         else:
             fits, subtractions = _reached(awake, units, frames, counts, tables)
             num_scores = np.count_nonzero(awake[:, self.margin : -self.margin])
-        return int(num_scores) * (self.step + 2 * self.margin) // self.step + subtractions, fits, subtractions
+        scans = int(num_scores) * (self.step + 2 * self.margin) // self.step
+        return {"store": int(num_scores), "scan": scans, "fit": fits, "subtract": subtractions}
 
 
 @numba.njit(cache=True, nogil=True)

@@ -14,8 +14,6 @@ MIN_AMPLITUDE = 0.5
 REVISIONS = 3
 # A revision that moves no spike, and no amplitude by more than this, is the last.
 SETTLED = 0.05
-# Spikes this near a step are kept too, lest one at the border be put on the far side by both its windows.
-BORDER = 2
 # Assumed in setting thresholds: a unit's firing rate, and how often a filter's noise crosses zero upward.
 _FIRING_HZ = 10.0
 _CROSSING_HZ = 1500.0

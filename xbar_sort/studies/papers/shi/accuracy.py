@@ -10,7 +10,6 @@ from xbar_sort.chip.cards import load_chip
 from xbar_sort.cost.sheet import Cost
 from xbar_sort.io.sortings.spike_vectors import build_sorting
 from xbar_sort.report.findings import Finding
-from xbar_sort.sorting.diagnostics.inspection import score_thresholds
 from xbar_sort.sorting.filters.bank import under_filters
 from xbar_sort.sorting.rules.winner_take_all import WINNER_WINDOW_MS, WinnerTakeAll
 from xbar_sort.spikes.scoring import score_units
@@ -78,19 +77,19 @@ def _count_hidden(case: Case) -> int:
     matcher, rate = case.matcher(load_chip("ideal"), 0), case.recording.sampling_frequency
     bank = matcher.scorer.bank
     norms = np.linalg.norm(under_filters(bank.waveforms, bank.program.chip, rate), axis=(1, 2))
-    return int((norms < score_thresholds(matcher)).sum())
+    return int((norms < matcher.decider.score_thresholds()).sum())
 
 
 def _with_wide_window(case: Case) -> np.ndarray:
     """F1 in software if the largest score must win over a longer time."""
-    matcher, surveyed = case.matcher(load_chip("ideal"), 0), case.surveyed
-    assert isinstance(matcher.decision, WinnerTakeAll)
-    decision = replace(matcher.decision, margin=surveyed.calibration.samples(_WIDE_WINDOW_MS))
-    found = replace(matcher, decision=decision).match(case.scored_traces())
-    units = np.flatnonzero(surveyed.present)[found.units]
-    columns = np.zeros_like(units), found.frames + surveyed.units.shifts[units] + case.half, units
+    matcher, setup = case.matcher(load_chip("ideal"), 0), case.setup
+    assert isinstance(matcher.decider, WinnerTakeAll)
+    decision = replace(matcher.decider, margin=setup.calibration.samples(_WIDE_WINDOW_MS))
+    found = replace(matcher, decider=decision).match(case.scored_traces())
+    units = setup.units.indices[found.units]
+    columns = np.zeros_like(units), found.frames + setup.units.shifts[units] + case.half, units
     rate = case.recording.sampling_frequency
-    return case.f1(build_sorting(*columns, unit_ids=surveyed.units.ids, sampling_frequency=rate, num_segments=1))
+    return case.f1(build_sorting(*columns, unit_ids=setup.units.ids, sampling_frequency=rate, num_segments=1))
 
 
 def fewest_bits(by_bits: pd.Series, unquantised: float) -> int | None:

@@ -8,23 +8,24 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-import torch
 from spikeinterface.core import BaseRecording, BaseSorting, NumpyRecording
 
 from xbar_sort.chip import Chip
-from xbar_sort.chip.cards import load_chip
 from xbar_sort.errors import InputError, XbarWarning, listed
 from xbar_sort.io.datasets.folder import half_frame, spikes_before
 from xbar_sort.io.datasets.recipes import MEArecSettings, load_recipe
 from xbar_sort.io.datasets.simulation import check_library, simulate_with_mearec
 from xbar_sort.io.sortings.spike_vectors import build_sorting
+from xbar_sort.sorting.api.arguments import checked_settings
 from xbar_sort.sorting.api.result import SortResult
 from xbar_sort.sorting.api.sorter import sort_chips
 from xbar_sort.sorting.inputs.provenance import sorting_fits_recording
-from xbar_sort.sorting.inputs.settings import check_recording, checked_settings
+from xbar_sort.sorting.inputs.settings import check_recording
 from xbar_sort.sorting.inputs.user_templates import TemplatesLike, fit_to_recording
 from xbar_sort.sorting.matching.matcher import Matcher
-from xbar_sort.sorting.pipeline.setup import Survey, prepare_surveyed, survey
+from xbar_sort.sorting.pipeline.compilation import compile_sorter
+from xbar_sort.sorting.pipeline.run import make_matcher
+from xbar_sort.sorting.pipeline.setup import SortSetup, set_up
 from xbar_sort.sorting.preprocessing.traces import one_segment
 from xbar_sort.spikes.scoring import score_units
 from xbar_sort.studies.papers.shi.simulated import simulate_without_library
@@ -32,7 +33,6 @@ from xbar_sort.studies.papers.shi.simulated import simulate_without_library
 # The paper's probes have 32 channels, and it sorts at most 12 units.
 MAX_CHANNELS, MAX_UNITS = 32, 12
 MIN_SPIKES = 10
-_CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,16 +60,19 @@ class Case:
         return f"{self.source}: {units} units, {channels} channels, {scored_s:.3g} s scored"
 
     @cached_property
-    def surveyed(self) -> Survey:
+    def setup(self) -> SortSetup:
         """The units' waveforms, from the first half."""
-        settings = checked_settings(rule="paper", seed=0)
-        return survey(self.recording, spikes_before(self.reference, self.half), load_chip("ideal"), settings, _CPU)
+        return set_up(
+            self.recording, spikes_before(self.reference, self.half), checked_settings("ideal", "paper", "cpu")
+        )
 
     @property
     def peaks(self) -> np.ndarray:
-        """Each waveform's size in deviations of the noise, (units, the survey's channels)."""
-        levels = self.surveyed.calibration.noise_levels
-        return np.asarray(np.abs(self.surveyed.units.waveforms).max(axis=1) / np.where(levels > 0, levels, np.inf))
+        """Each waveform's size in deviations of the noise, (units, the setup's channels)."""
+        levels = self.setup.calibration.noise_levels
+        peaks = np.zeros((len(self.setup.units.ids), len(levels)))
+        peaks[self.setup.units.indices] = np.abs(self.setup.templates).max(axis=1)
+        return peaks / np.where(levels > 0, levels, np.inf)
 
     def sort(self, chip: Chip, seeds: range, **options: Any) -> list[SortResult]:
         """As a user would. The warnings are left in the results."""
@@ -81,20 +84,20 @@ class Case:
         return score_units(self.reference, found, self.half)["f1"].to_numpy()
 
     def matcher(self, chip: Chip, seed: int) -> Matcher:
-        """The paper's rule on a chip with the ideal card's window. Its filters are ``surveyed.present``."""
-        prepared = prepare_surveyed(self.surveyed, chip, checked_settings(rule="paper", seed=seed), _CPU)
-        matcher = prepared.matcher(seed, _CPU)
+        """The paper's rule on a chip with the ideal card's window. Its filters are those of ``setup.units``."""
+        settings = checked_settings(chip, "paper", "cpu")
+        matcher = make_matcher(self.setup, compile_sorter(self.setup, settings), settings, seed)
         assert matcher is not None
         return matcher
 
     def scored_traces(self) -> np.ndarray:
         """The second half, as a matcher takes it."""
-        recording, stop = self.surveyed.recording, self.recording.get_num_samples()
-        return np.concatenate(list(self.surveyed.front_end.chunks(recording, 0, self.half, stop, self.half)))
+        recording, stop = self.setup.recording, self.recording.get_num_samples()
+        return np.concatenate(list(self.setup.front_end.chunks(recording, 0, self.half, stop, self.half)))
 
     def part(self, units: np.ndarray, channels: np.ndarray) -> Self:
-        """Some of the units and of the survey's channels, by index."""
-        recording = self.surveyed.recording
+        """Some of the units and of the setup's channels, by index."""
+        recording = self.setup.recording
         return replace(
             self,
             recording=recording.select_channels(recording.channel_ids[np.sort(channels)]),
@@ -152,7 +155,7 @@ def recorded_in_vivo(
         first.frame_slice(0, stop),
         build_sorting(*columns, unit_ids=given.unit_ids[wanted], sampling_frequency=rate, num_segments=1),
     )
-    peaks, distances = whole.peaks, whole.surveyed.calibration.distances
+    peaks, distances = whole.peaks, whole.setup.calibration.distances
     by_size = np.argsort(-peaks.max(axis=1), kind="stable")
     homes = peaks.argmax(axis=1)
     centres = homes if unit_ids else homes[by_size[:1]]

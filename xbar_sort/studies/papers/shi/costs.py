@@ -23,7 +23,7 @@ def measure_table(case: Case, seed: int) -> PaperRow:
     chip = load_chip("shi2022", {"mapping.window_ms": 1e3 * _SAMPLES / case.recording.sampling_frequency})
     given = spikes_before(case.reference, case.half)
     with warnings.catch_warnings(action="ignore", category=XbarWarning):
-        return paper_row(compile_templates(given, chip, "paper", recording=case.recording, device="cpu"), seed)
+        return paper_row(compile_templates(given, chip, "paper", recording=case.recording, device="cpu").compiled, seed)
 
 
 def table_findings(ours: PaperRow, whole: Cost, case: Case) -> Iterator[Finding]:

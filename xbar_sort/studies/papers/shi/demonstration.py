@@ -51,10 +51,8 @@ class Demonstration:
 
 def demonstration_levels(case: Case) -> np.ndarray:
     """(rows, filters): the library's largest one-channel templates, quantised, on the samples about their peak."""
-    chip, rate, surveyed = load_chip("shi2022"), case.recording.sampling_frequency, case.surveyed
-    filters, top = paper_filters(
-        under_filters(surveyed.units.waveforms[surveyed.present], chip, rate), chip.weights.bits
-    )
+    chip, rate, setup = load_chip("shi2022"), case.recording.sampling_frequency, case.setup
+    filters, top = paper_filters(under_filters(setup.templates, chip, rate), chip.weights.bits)
     lines = np.pad(filters.transpose(0, 2, 1).reshape(-1, filters.shape[1]), ((0, 0), (SIDE, SIDE))) / top
     largest = np.resize(np.argsort(-np.abs(lines).max(axis=1), kind="stable"), NUM_FILTERS)
     first = SIDE + Window.of_filters(chip, rate).before - SIDE // 3

@@ -8,7 +8,7 @@ import numpy as np
 from xbar_sort.chip import Chip
 from xbar_sort.chip.cards import load_chip
 from xbar_sort.report.findings import Finding
-from xbar_sort.sorting.diagnostics.inspection import busiest_start, score_thresholds
+from xbar_sort.sorting.diagnostics.inspection import busiest_start
 from xbar_sort.sorting.rules.winner_take_all import winner_radius
 from xbar_sort.spikes.trains import Spikes
 from xbar_sort.studies.papers.shi.cases import Case
@@ -52,30 +52,30 @@ class Traces:
 def measure_traces(whole: Case, seed: int) -> Traces:
     """On the largest units, each with its peak channel, and as many channels as the paper's figure has."""
     _, num_units, num_channels = TRACED[whole.name]
-    units = np.argsort(-whole.peaks.max(axis=1), kind="stable")[: min(num_units, whole.surveyed.present.sum())]
+    units = np.argsort(-whole.peaks.max(axis=1), kind="stable")[: min(num_units, len(whole.setup.units.indices))]
     shares = whole.peaks[units] / whole.peaks[units].max(axis=1, keepdims=True)
     case = whole.part(units, np.argsort(-shares.max(axis=0), kind="stable")[:num_channels])
-    samples, surveyed, paper = case.scored_traces(), case.surveyed, load_chip("shi2022")
+    samples, setup, paper = case.scored_traces(), case.setup, load_chip("shi2022")
     verified = load_chip(paper, {"programming.verify_tolerance_siemens": _VERIFY_SHARE * paper.cell.g_on_siemens})
 
     def scores(chip: Chip) -> tuple[np.ndarray, np.ndarray]:
         matcher = case.matcher(chip, seed)
-        return matcher.scorer.scores([samples]), score_thresholds(matcher)[:, None]
+        return matcher.scorer.scores([samples]), matcher.decider.score_thresholds()[:, None]
 
     (software, soft_limits), (hardware, hard_limits), (checked, _) = map(scores, (load_chip("ideal"), paper, verified))
-    vector, radius = case.reference.to_spike_vector(), winner_radius(surveyed.calibration.rate)
-    peaks = vector["sample_index"] - surveyed.units.shifts[vector["unit_index"]] - case.half
+    vector, radius = case.reference.to_spike_vector(), winner_radius(setup.calibration.rate)
+    peaks = vector["sample_index"] - setup.units.shifts[vector["unit_index"]] - case.half
     true = Spikes.of(peaks, vector["unit_index"])[(peaks >= radius) & (peaks < len(samples) - radius)]
     around = true.frames[:, None] + np.arange(-radius, radius + 1)
     winners = [trace[:, around].max(axis=2).argmax(axis=0) for trace in (software, hardware)]
 
-    length = surveyed.calibration.samples(_SHOWN_MS)
+    length = setup.calibration.samples(_SHOWN_MS)
     start = busiest_start(true, np.arange(len(units)), length, 0, len(samples) - length)
     shown, found = slice(start, start + length), case.matcher(paper, seed).match(samples)
     return Traces(
         case=case,
-        unit_ids=surveyed.units.ids,
-        channel_ids=surveyed.recording.channel_ids,
+        unit_ids=setup.units.ids,
+        channel_ids=setup.recording.channel_ids,
         voltages=samples[shown].T,
         software=software[:, shown] / soft_limits,
         hardware=hardware[:, shown] / hard_limits,

@@ -1,0 +1,174 @@
+"""What a chip had to hold and what it did in a run: all that its cost is made from, apart from the prices."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import PlainSerializer, PlainValidator
+
+from xbar_sort.compiler.blocks import by_core
+from xbar_sort.compiler.placement import count_cores
+from xbar_sort.compiler.program import Program
+from xbar_sort.cost.backend import DigitalBackend
+from xbar_sort.crossbar.array import Array
+from xbar_sort.crossbar.power import read_energy
+from xbar_sort.errors import InputError
+from xbar_sort.threads import ordered_map
+
+# A workload is stored as JSON, in which an array is a list.
+_Array = Annotated[np.ndarray, PlainValidator(np.asarray), PlainSerializer(np.ndarray.tolist)]
+
+
+@dataclass(frozen=True)
+class Activity:
+    """Counts over a run. The scores of a filter that the gate leaves asleep are never made, stored or compared.
+
+    Attributes
+    ----------
+    num_frames
+        The samples on each channel.
+    filter_frames : (filters,)
+        The samples at which each filter was awake. Its ADCs, in every block, worked at just those.
+    block_frames : (blocks,)
+        The samples at which each block was read, because one of its filters was awake.
+    block_pulses : (blocks,)
+        How often a row of each block was driven at all: for an input that is not zero, or for a set bit.
+    crossings
+        The samples that passed the gate's threshold, or that lay in a bin that its volatile cell flagged.
+    operations
+        The decision rule's work, by the names of `RuleHardware.operations`.
+    num_spikes
+        The spikes of output units that were sent out.
+    tracked_spikes, rewrites
+        With drift tracking: the spikes that were summed, and the times that all cells were written again.
+    row_duty : for each block, (rows,)
+        The sum over its reads of each row's squared voltage times its duration, in full-scale reads: x² for
+        amplitude inputs, |x| for pulse widths and the number of set bits for bit-serial inputs.
+    drives : for each block, (some frames, rows)
+        The inputs of some of those reads, spread over the run, as shares of full scale.
+    """
+
+    num_frames: int
+    filter_frames: _Array
+    block_frames: _Array
+    block_pulses: _Array
+    crossings: int
+    operations: dict[str, int]
+    num_spikes: int
+    tracked_spikes: int = 0
+    rewrites: int = 0
+    row_duty: tuple[_Array, ...] = ()
+    drives: tuple[_Array, ...] = ()
+
+
+@dataclass(frozen=True)
+class Occupancy:
+    """How much of a chip a program takes. It is small enough to keep for every rewrite of a long run.
+
+    Attributes
+    ----------
+    block_rows, block_filters
+        For each block, the number of its rows and the indices of its filters.
+    core_blocks, buffered_channels, buffered_samples
+        For each core: its blocks, the channels that it reads, and the samples that its ring buffers hold.
+    used_channels, watched_channels, watches
+        The channels that need a front end, those that the gate watches, and the pairs of one and a filter it wakes.
+    """
+
+    num_filters: int
+    block_rows: list[int]
+    block_filters: list[list[int]]
+    core_blocks: list[list[int]]
+    buffered_channels: list[int]
+    buffered_samples: list[int]
+    used_channels: int
+    watched_channels: int
+    watches: int
+
+    @classmethod
+    def of(cls, program: Program, watched: np.ndarray | None) -> Self:
+        """Summarise a program. ``watched`` (filters, channels) marks the channels that wake each filter."""
+        (num_filters, num_channels, num_taps), blocks = program.shape, program.blocks
+        watchers = np.zeros(num_channels, np.int64) if watched is None else watched.sum(axis=0)
+        depths = np.zeros((count_cores(blocks), num_channels), np.int64)
+        for block in blocks:
+            np.maximum.at(depths[block.core], block.channels, num_taps - block.taps)
+        cores = by_core(blocks)
+        return cls(
+            num_filters=num_filters,
+            block_rows=[len(block.taps) for block in blocks],
+            block_filters=[block.filters.tolist() for block in blocks],
+            core_blocks=[cores.get(core, []) for core in range(len(depths))],
+            buffered_channels=np.count_nonzero(depths, axis=1).tolist(),
+            buffered_samples=depths.sum(axis=1).tolist(),
+            # With no cores, the rule takes the channels themselves.
+            used_channels=int(np.count_nonzero(depths.sum(axis=0) + watchers)) if blocks else num_filters,
+            watched_channels=int(np.count_nonzero(watchers)),
+            watches=int(watchers.sum()),
+        )
+
+    @property
+    def num_weights(self) -> int:
+        return sum(rows * len(filters) for rows, filters in zip(self.block_rows, self.block_filters, strict=True))
+
+    def filters_on(self, core: int) -> np.ndarray:
+        """The filters of which a core holds a part."""
+        return np.unique(np.concatenate([self.block_filters[block] for block in self.core_blocks[core]]))
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The time between two programmings of a chip, ready to be priced.
+
+    Attributes
+    ----------
+    cells_j, wires_j
+        The energy that the reads dissipated in the emulated cells and in their wires.
+    write_pulses
+        The pulses that programmed the cells.
+    half_selected_siemens
+        The conductance that shares a line with a written cell, summed over those pulses.
+    """
+
+    occupancy: Occupancy
+    backend: DigitalBackend
+    activity: Activity
+    cells_j: float
+    wires_j: float
+    write_pulses: float
+    half_selected_siemens: float
+
+    @property
+    def duration_s(self) -> float:
+        return float(self.activity.num_frames / self.backend.rate)
+
+
+def measure_workload(
+    program: Program,
+    arrays: Mapping[int, Array],
+    watched: np.ndarray | None,
+    backend: DigitalBackend,
+    activity: Activity,
+) -> Workload:
+    """Solve the energy of the reads of ``activity`` on the first chip of ``arrays``, which holds each used core."""
+    if activity.num_frames < 1:
+        raise InputError("a run of no samples has no cost; give a recording with at least one")
+    chip, core = program.chip, program.chip.core
+
+    def energy(index: int) -> tuple[float, float]:
+        block, inputs = program.blocks[index], (activity.row_duty[index], activity.drives[index])
+        return read_energy(arrays[block.core].conductance[0], block.site, chip, *inputs)
+
+    cells_j, wires_j = np.reshape(list(ordered_map(energy, range(len(program.blocks)))), (-1, 2)).sum(axis=0).tolist()
+    write_pulses = half_selected = 0.0
+    for array in arrays.values():
+        pulses = float(array.pulses if isinstance(array.pulses, int) else array.pulses[0])
+        write_pulses += pulses
+        if core.write_scheme == "half-voltage":
+            rows, columns = array.conductance.shape[1:]
+            # While the array fills, half of its final conductance is there on average.
+            used = float(array.conductance[0].sum()) * (1 / rows + 1 / columns) / 2
+            half_selected += pulses * (used + (core.rows - rows + core.columns - columns) * chip.cell.g_off_siemens)
+    counts = replace(activity, row_duty=(), drives=())
+    return Workload(Occupancy.of(program, watched), backend, counts, cells_j, wires_j, write_pulses, half_selected)

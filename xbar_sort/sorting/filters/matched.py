@@ -1,0 +1,44 @@
+"""Whitened matched filters, each on the channels and taps that hold most of its energy."""
+
+import numpy as np
+
+from xbar_sort.chip import Chip
+from xbar_sort.sorting.filters.bank import under_filters
+from xbar_sort.sorting.filters.noise_model import NoiseModel
+from xbar_sort.sorting.preprocessing.calibration import CalibrationData
+
+
+def whitened_filters(waveforms: np.ndarray, noise: NoiseModel, calibration: CalibrationData, chip: Chip) -> np.ndarray:
+    """Solve the matched filter (units, taps, channels) of each template. It is zero wherever it needs no weight."""
+    cut = under_filters(waveforms, chip, calibration.rate)
+    channels = _strongest_channels(cut, noise.variances, calibration.distances, chip.mapping.max_channels)
+    filters = noise.filters(cut, np.broadcast_to(channels[:, None], cut.shape))
+    if chip.mapping.kept_energy == 1:
+        return filters
+    return noise.filters(cut, _trimmed(np.square(filters) * noise.variances, chip.mapping.kept_energy))
+
+
+def _strongest_channels(waveforms: np.ndarray, variances: np.ndarray, distances: np.ndarray, most: int) -> np.ndarray:
+    """For each unit, a mask of its ``most`` strongest live channels.
+
+    Channels that it does not reach come nearest first: they serve as references for shared noise.
+    """
+    live = variances > 0
+    energy = np.square(waveforms).sum(axis=1) / np.where(live, variances, np.inf)
+    supports = np.zeros(energy.shape, bool)
+    for unit, sizes in enumerate(energy):
+        supports[unit, np.lexsort((distances[sizes.argmax()], -sizes, ~live))[:most]] = True
+    return supports & live
+
+
+def _trimmed(energy: np.ndarray, kept: float) -> np.ndarray:
+    """A mask of the channels that hold ``kept`` of each unit's energy, and of the taps that hold that of theirs."""
+    by_channel = energy.sum(axis=1)
+    order = np.argsort(-by_channel, axis=1, kind="stable")
+    falling = np.take_along_axis(by_channel, order, axis=1)
+    channels = np.zeros(by_channel.shape, bool)
+    np.put_along_axis(channels, order, falling.cumsum(axis=1) - falling < kept * falling.sum(axis=1, keepdims=True), 1)
+    by_tap = np.einsum("utc,uc->ut", energy, channels)
+    spare = (1 - kept) / 2 * by_tap.sum(axis=1, keepdims=True)
+    taps = (by_tap.cumsum(axis=1) > spare) & (by_tap[:, ::-1].cumsum(axis=1)[:, ::-1] > spare)
+    return taps[:, :, None] & channels[:, None]

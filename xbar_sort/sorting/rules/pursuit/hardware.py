@@ -1,0 +1,91 @@
+"""The circuits of matching pursuit, and an estimate of their work."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xbar_sort.chip.circuits import Circuits
+from xbar_sort.cost.backend import Operation, RuleHardware
+from xbar_sort.cost.estimate import ExpectedFiring
+from xbar_sort.sorting.rules.interface import BORDER
+
+# A fit of an amplitude and its likelihood takes so many multiplications, and as many additions.
+_FIT_STEPS = 5
+# Each filter has a threshold, a ceiling, two constants of the fit and the time of its last spike.
+_WORDS_PER_FILTER = 5
+# Assumption: the shift that scales a row of the table.
+_EXPONENT_BITS = 4
+# Each sample is explained in three windows. A spike within a sixth of a window of another is added back and
+# subtracted again, by assumption in one and a half rounds.
+_WINDOWS, _REPEATS = 3, 3
+
+
+def window_capacity(num_filters: int) -> int:
+    """The most spikes that the pursuit holds for one window."""
+    return 4 * num_filters + 8
+
+
+@dataclass(frozen=True)
+class PursuitSize:
+    """A window has ``step`` samples and two margins. The table has ``num_lags`` for each pair of filters."""
+
+    num_filters: int
+    step: int
+    margin: int
+    num_pairs: int
+    num_lags: int
+
+    def hardware(self, words: Circuits) -> RuleHardware:
+        """Windows overlap, so each subtracts from its own copy of the scores, and lists the spikes that it took."""
+        score, product, length = words.score_bits, words.table_bits * words.gain_bits, self.step + 2 * self.margin
+        held, index_bits = self.num_filters * length, (self.num_filters - 1).bit_length()
+        spike_bits = length.bit_length() + index_bits + words.gain_bits + score
+        constants = self.num_filters * _WORDS_PER_FILTER * score + window_capacity(self.num_filters) * spike_bits
+        table_bits = self.num_pairs * self.num_lags * words.table_bits
+        compare: dict[str, float] = {"compare": score, "latch": score}
+        fit: dict[str, float] = {
+            "multiply": _FIT_STEPS * score**2,
+            "add": _FIT_STEPS * score,
+            "latch": _FIT_STEPS * score,
+        }
+        subtract: dict[str, float] = {"multiply": product, "add": score, "latch": 2 * score}
+        return RuleHardware(
+            operations={
+                "store": Operation(0, {"buffers": {"latch": score}}),
+                "scan": Operation(1, {"decision": compare, "buffers": {"latch": score}}),
+                "fit": Operation(_FIT_STEPS, {"decision": fit}),
+                # A score that a subtraction has changed is compared again.
+                "subtract": Operation(
+                    2, {"subtraction": subtract, "tables": {"table": words.table_bits}, "decision": compare}
+                ),
+            },
+            memory={
+                "buffers": {"latch": 2 * held * score},
+                "decision": {"latch": constants},
+                "tables": {"table": table_bits + self.num_pairs * (index_bits + _EXPONENT_BITS)},
+            },
+            per_lane={
+                "decision": {"compare": score, "add": score, "multiply": score**2},
+                "subtraction": {"multiply": product, "add": score},
+            },
+            wait_samples=self.step - 1 + self.margin + BORDER,
+            # A scan of all held scores, a fit for each filter, one subtraction, and a second scan.
+            settling_cycles=2 * held
+            + _FIT_STEPS * self.num_filters
+            + self.num_pairs * self.num_lags // self.num_filters,
+            table_bits=table_bits,
+        )
+
+    def expected_operations(self, firing: ExpectedFiring) -> dict[str, int]:
+        """A subtraction reaches the scores that its own spike woke, and those that were awake anyway."""
+        neighbours, anyway, own = self.num_pairs / self.num_filters, firing.awake_share, firing.woken_frames
+        collisions = neighbours * firing.spikes_per_frame * (self.step + 2 * self.margin) / 3
+        subtractions = firing.num_spikes * _WINDOWS * (1 - _REPEATS * np.expm1(-collisions))
+        scores = neighbours * self.num_lags * anyway + (1 - anyway) * own.sum(axis=1)
+        filters = neighbours * anyway + (1 - anyway) * own.clip(max=1).sum(axis=1)
+        return {
+            "store": firing.num_scores,
+            "scan": _WINDOWS * firing.num_scores,
+            "fit": round(subtractions * filters.clip(max=neighbours).sum()),
+            "subtract": round(subtractions * scores.clip(max=neighbours * self.num_lags).sum()),
+        }

@@ -1,0 +1,104 @@
+"""The filters of the pursuit rule, and the calibration of its constants on one chip."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xbar_sort.chip import Chip
+from xbar_sort.chip.mapping import samples_in
+from xbar_sort.sorting.filters.bank import FilterBank, compile_bank, under_filters
+from xbar_sort.sorting.filters.matched import whitened_filters
+from xbar_sort.sorting.filters.noise_model import NoiseModel
+from xbar_sort.sorting.filters.scorer import Scorer
+from xbar_sort.sorting.filters.stimuli import CalibrationStimuli, score_deviations
+from xbar_sort.sorting.preprocessing.calibration import CalibrationData
+from xbar_sort.sorting.rules.interface import BORDER, Decider, DecisionRule
+from xbar_sort.sorting.rules.pursuit.decider import MatchingPursuit
+from xbar_sort.sorting.rules.pursuit.hardware import window_capacity
+from xbar_sort.sorting.rules.pursuit.tables import (
+    MAX_AMPLITUDE,
+    PursuitTables,
+    amplitude_thresholds,
+    balanced_energies,
+    stored_overlaps,
+)
+from xbar_sort.spikes.windows import Window
+
+_REFRACTORY_MS = 0.5
+# A template's cross-correlation with a filter is stored if it reaches this many σ of that filter's noise.
+_MIN_OVERLAP = 0.5
+
+
+class PursuitRule(DecisionRule):
+    """The cells hold whitened matched filters, and colliding spikes are subtracted from their scores."""
+
+    name = "pursuit"
+    explanation = (
+        "The cells hold filters that whiten the noise. These are their scores before any spike is subtracted from "
+        "them, so a neighbour's spike can cross a threshold and not be taken."
+    )
+    subtracts_spikes = can_fine_tune = True
+
+    def make_bank(
+        self, templates: np.ndarray, noise: NoiseModel | None, calibration: CalibrationData, chip: Chip
+    ) -> FilterBank:
+        if noise is not None:
+            return pursuit_bank(templates, whitened_filters(templates, noise, calibration, chip), calibration, chip)
+        white = NoiseModel.white(1.0, templates.shape[2], Window.of_filters(chip, calibration.rate).length)
+        # In white noise a filter is zero where its template is, but for the transforms' rounding.
+        present = under_filters(templates, chip, calibration.rate) != 0
+        return pursuit_bank(
+            templates, whitened_filters(templates, white, calibration, chip) * present, calibration, chip
+        )
+
+    def calibrate(
+        self, scorer: Scorer, stimuli: CalibrationStimuli, calibration: CalibrationData, noise_sample: np.ndarray
+    ) -> Decider:
+        return MatchingPursuit(_measure_tables(scorer, stimuli, noise_sample), scorer.device)
+
+
+def pursuit_bank(
+    templates: np.ndarray,
+    filters: np.ndarray,
+    calibration: CalibrationData,
+    chip: Chip,
+    trained: np.ndarray | None = None,
+) -> FilterBank:
+    """Compile the whitened ``filters`` of ``templates``, or in their place the same filters after training."""
+    bank = compile_bank(templates, filters if trained is None else trained, filters != 0, calibration, chip)
+    cut = under_filters(templates, chip, calibration.rate)
+    return replace(bank, snr_squared=np.einsum("utc,utc->u", filters, cut, dtype=np.float64))
+
+
+def _measure_tables(scorer: Scorer, stimuli: CalibrationStimuli, noise_sample: np.ndarray) -> PursuitTables:
+    bank = scorer.bank
+    responses, (sources, filters) = stimuli.responses(scorer, noise_sample), np.nonzero(stimuli.reached)
+    lead = Window.of_waveforms(bank.program.chip, bank.rate).before + bank.window.after
+    gains = responses[sources == filters, lead]
+    rounds = bool(bank.program.chip.adc.bits or bank.program.chip.inputs.bits)
+    deviations = np.maximum(score_deviations(scorer, noise_sample, rounds), 1e-6 * np.abs(gains))
+    # A filter that the chip has lost altogether never fires.
+    alive = gains > 0
+    gains = np.where(alive, gains, 1).astype(np.float32)
+    spreads = np.where(alive, deviations / gains, np.inf)
+    stored = (np.abs(responses).max(axis=1) > _MIN_OVERLAP * deviations[filters]) | (sources == filters)
+    neighbours = filters[stored]
+    # The energies' ratios decide between units. Their level follows the noise that this chip sees today.
+    level = np.median(1 / (spreads[alive].astype(np.float64) ** 2 * bank.snr_squared[alive])) if alive.any() else 1.0
+    step = margin = (bank.window.length + bank.waveforms.shape[1]) // 2
+    overlaps = responses[stored] / gains[neighbours, None]
+    peaks = overlaps.max(axis=1) * (alive[neighbours] & alive[sources[stored]])
+    return PursuitTables(
+        gains=gains,
+        energies=balanced_energies(bank.snr_squared * level, sources[stored], neighbours, peaks),
+        thresholds=amplitude_thresholds(spreads),
+        ceilings=MAX_AMPLITUDE + 3 * spreads.astype(np.float64),
+        starts=np.searchsorted(sources[stored], np.arange(len(gains) + 1)),
+        neighbours=neighbours,
+        overlaps=stored_overlaps(overlaps, bank.program.chip.circuits.table_bits),
+        lead=lead,
+        refractory=max(2 * BORDER, samples_in(_REFRACTORY_MS, bank.rate)),
+        step=step,
+        margin=margin,
+        capacity=window_capacity(len(gains)),
+    )
