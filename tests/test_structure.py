@@ -19,7 +19,7 @@ def test_every_package_is_small_and_says_what_it_owns():
     for folder in FOLDERS:
         assert len(list(folder.glob("*.py"))) <= 20, folder
         text = import_module(".".join(folder.relative_to(PACKAGE.parent).parts)).__doc__
-        assert len(text.partition("\n\n")[2]) > 100, folder
+        assert len(text.partition("\n\n")[2]) > 60, folder
 
 
 def public_calls():

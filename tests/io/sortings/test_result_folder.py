@@ -68,7 +68,7 @@ def test_spreadsheets_keep_ids_as_text(tmp_path):
     ("changes", "message"),
     [
         ({"format_version": 2}, "upgrade xbar-sort"),
-        ({"format_version": "1"}, "not a format version"),
+        ({"format_version": "1"}, "write format_version = 1"),
         ({"unit_ids": [1, 2]}, "unit_index is out of range"),
         ({"unit_ids": [1, 2, 1]}, "not distinct"),
         ({"num_segments": 1}, "segment_index is out of range"),

@@ -13,6 +13,7 @@ from tests.helpers import gpu_stand_ins as stand_ins
 from tests.helpers import small_probe as probe
 from xbar_sort.emulator.fast import Emulator, Ranges, program_cores
 from xbar_sort.emulator.noise import KeyedNoise
+from xbar_sort.sorting.api.arguments import checked_settings
 from xbar_sort.sorting.pipeline.compilation import prepare
 from xbar_sort.sorting.pipeline.run import make_matcher
 from xbar_sort.sorting.rules.pursuit import batched as pursuit_batched
