@@ -144,7 +144,7 @@ def _labelled_mat(path: Path, rate: float, peak_offset: int) -> Case:
 
 def _simulated(name: str, seed: int, library: Path | None, cache: Path) -> Case:
     recipe, folder = load_recipe(name), cache / f"{name}-{seed}"
-    library = None if recipe.spikeinterface else library
+    library = library if recipe.mearec else None
     if not folder.exists():
         make_dataset(recipe, folder, seed, library)
     if not dataset_origin(recipe, seed, library).items() <= read_json(folder / DATASET_FILE).items():

@@ -11,7 +11,11 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from xbar_sort.errors import InputError
 from xbar_sort.io.datasets.recipes import Recipe
-from xbar_sort.io.datasets.simulation import check_library, simulate_with_mearec, simulate_with_spikeinterface
+from xbar_sort.io.datasets.simulation import (
+    check_library,
+    simulate_as_read,
+    simulate_with_mearec,
+)
 from xbar_sort.io.output.folders import new_folder
 from xbar_sort.io.output.versions import package_versions
 from xbar_sort.io.sortings.spike_vectors import SPIKE_FIELDS, build_sorting
@@ -38,8 +42,7 @@ def make_dataset(
                 recipe.mearec, recipe.duration_s, seed, check_library(library), Path(scratch)
             )
         else:
-            assert recipe.spikeinterface is not None
-            recording, truth = simulate_with_spikeinterface(recipe.spikeinterface, recipe.duration_s, seed)
+            recording, truth = simulate_as_read(recipe, seed)
         save_parts(recording, truth, draft)
         description = {
             "format_version": FORMAT_VERSION,
@@ -57,7 +60,7 @@ def dataset_origin(recipe: Recipe, seed: int, library: str | Path | None) -> dic
         with check_library(library).open("rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
     elif library is not None:
-        raise InputError("this recipe uses SpikeInterface's generator, not a library; leave out --library")
+        raise InputError("this recipe simulates its own waveforms, and takes no library; leave out --library")
     settings = recipe.model_dump(mode="json", exclude={"description"}, exclude_none=True)
     return {"recipe": settings, "seed": seed, "library_sha256": digest}
 

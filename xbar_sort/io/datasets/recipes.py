@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, PositiveFloat, ValidationError, model_validator
 
 from xbar_sort.config import Config, explain
 from xbar_sort.errors import InputError
@@ -47,6 +47,39 @@ class SpikeInterfaceSettings(Config):
     max_depth_um: float = Field(50, gt=5, description="Greatest distance of a unit from the probe's plane")
 
 
+class PlantedSettings(Config):
+    """Model units in raw, wide-band noise. The noise's levels are standard deviations from 300 Hz to 6 kHz."""
+
+    num_channels: int = Field(ge=1, le=1024, description="Channels")
+    layout: Literal["neuropixels", "tetrodes", "isolated"] = Field(
+        "neuropixels", description="Two columns with rows 20 µm apart; or tetrodes, or single electrodes, 400 µm apart"
+    )
+    sampling_rate_hz: float = Field(30_000, ge=10_000, le=50_000, description="Sampling rate")
+    num_units: int = Field(ge=1, le=1024, description="Labelled units")
+    num_small_units: int = Field(0, ge=0, le=1024, description="Unlabelled units of 1.5 to 3 times the noise")
+    peak_uv: tuple[PositiveFloat, PositiveFloat] = Field((70, 300), description="The range of the labelled troughs")
+    rate_hz: float = Field(4, gt=0, le=60, description="The median firing rate, of bursts if there are any")
+    rate_spread: float = Field(0, ge=0, le=3, description="Standard deviation of the rates' logarithm")
+    late_share: float = Field(0, ge=0, le=1, description="Share of the units that start 20 to 70% into the recording")
+    stimulus_jitter_ms: float | None = Field(
+        None, gt=0, le=50, description="Units also answer a stimulus together, four times a second, this precisely"
+    )
+    burst_shrink: float = Field(0, ge=0, lt=1, description="Bursts of 1 to 4 spikes shrink by this share a spike")
+    first_unit_final_size: float = Field(1, gt=0, le=10, description="The first unit's size changes to this multiple")
+    noise_uv: float = Field(10, gt=0, le=1000, description="Each channel's own noise")
+    common_noise_uv: float = Field(0, ge=0, le=1000, description="Noise that all channels share")
+    common_bursts_uv: float = Field(0, ge=0, le=5000, description="More of it, for 0.15 s about every 2 s")
+    lfp_uv: float = Field(0, ge=0, le=5000, description="Size of a local field potential at 2 and 8 Hz")
+
+
+class DriftingSettings(Config):
+    """Units that SpikeInterface's ``generate_drifting_recording`` moves steadily along two columns of contacts."""
+
+    num_channels: int = Field(ge=8, le=1024, multiple_of=2, description="Channels, in rows 20 µm apart")
+    num_units: int = Field(ge=1, le=1024, description="Units, firing at 2 to 8 Hz")
+    drift_um: float = Field(ge=0, le=200, description="How far they move from the start to the end")
+
+
 class Recipe(Config):
     """A simulated recording, short of its seed."""
 
@@ -55,11 +88,13 @@ class Recipe(Config):
     duration_s: float = Field(ge=1, le=3600, description="Length of the recording")
     mearec: MEArecSettings | None = None
     spikeinterface: SpikeInterfaceSettings | None = None
+    planted: PlantedSettings | None = None
+    drifting: DriftingSettings | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (self.mearec is None) == (self.spikeinterface is None):
-            raise ValueError("give one table, either [mearec] or [spikeinterface]")
+        if sum(isinstance(value, Config) for _, value in self) != 1:
+            raise ValueError("give one table, either [mearec], [spikeinterface], [planted] or [drifting]")
         return self
 
 

@@ -7,10 +7,12 @@ from typing import Any
 
 import h5py
 import numpy as np
+from probeinterface import generate_multi_columns_probe
 from spikeinterface.core import BaseRecording, BaseSorting, generate_ground_truth_recording
 
 from xbar_sort.errors import InputError
-from xbar_sort.io.datasets.recipes import MEArecSettings, SpikeInterfaceSettings
+from xbar_sort.io.datasets.planted import PlantedRecording
+from xbar_sort.io.datasets.recipes import DriftingSettings, MEArecSettings, Recipe, SpikeInterfaceSettings
 from xbar_sort.io.reading import existing_path, reading
 from xbar_sort.io.recordings.mearec import MEArecRecording
 from xbar_sort.io.sortings.mearec import read_mearec_sorting
@@ -47,6 +49,36 @@ def simulate_with_spikeinterface(
         },
         seed=seed,
     )
+
+
+def simulate_as_read(recipe: Recipe, seed: int) -> tuple[BaseRecording, BaseSorting]:
+    """Return the recording and the spikes of a recipe that needs no library. The traces are computed as they are read."""
+    check_seed(seed)
+    if recipe.planted is not None:
+        recording = PlantedRecording(recipe.planted.model_dump(), recipe.duration_s, seed)
+        return recording, recording.truth
+    if recipe.drifting is not None:
+        return _simulate_drift(recipe.drifting, recipe.duration_s, seed)
+    assert recipe.spikeinterface is not None
+    return simulate_with_spikeinterface(recipe.spikeinterface, recipe.duration_s, seed)
+
+
+def _simulate_drift(settings: DriftingSettings, duration_s: float, seed: int) -> tuple[BaseRecording, BaseSorting]:
+    from spikeinterface.generation import generate_drifting_recording
+
+    probe = generate_multi_columns_probe(2, settings.num_channels // 2, xpitch=32, ypitch=20)
+    probe.set_device_channel_indices(np.arange(settings.num_channels))
+    # A zigzag starts at its middle, so that a quarter of its period covers half of its range.
+    motion = {"drift_mode": "zigzag", "t_start_drift": 0.0, "t_end_drift": None, "period_s": 4 * duration_s}
+    ends = {"drift_start_um": [0, settings.drift_um], "drift_stop_um": [0, -settings.drift_um], "drift_step_um": 1}
+    _, drifting, truth = generate_drifting_recording(
+        num_units=settings.num_units,
+        duration=duration_s,
+        probe=probe,
+        generate_displacement_vector_kwargs={"displacement_sampling_frequency": 5.0, "motion_list": [motion], **ends},
+        seed=seed,
+    )
+    return drifting, truth
 
 
 def check_library(library: str | Path | None) -> Path:
