@@ -1,4 +1,4 @@
-"""Cutting a stream of traces into overlapping spans that stand at fixed frames."""
+"""Cutting a stream of traces into overlapping chunks at fixed sample positions."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -8,10 +8,11 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Chunk:
-    """``count`` frames from ``first`` on, in ``samples`` (samples, channels) with their context.
+    """A chunk of ``count`` samples from index ``first`` on. ``samples`` (samples, channels) includes its margins.
 
-    ``remaining`` is the number of frames from ``first`` to the traces' end, or some number past the context.
-    ``flags`` marks the samples that a volatile gate has flagged.
+    ``remaining`` is the number of samples from ``first`` to the end of the traces. If that end lies beyond the margin,
+    it may be any number that reaches through the margin. ``flags`` marks the samples that a volatile spike detector has
+    flagged.
     """
 
     first: int
@@ -22,7 +23,10 @@ class Chunk:
 
 
 def cut_chunks(chunks: Iterable[np.ndarray], size: int, before: int, after: int) -> Iterator[Chunk]:
-    """Spans of ``size`` frames, whatever the sizes of the chunks. Zeros stand beyond the traces' ends."""
+    """Recut blocks of any length into chunks of ``size`` samples, with margins of ``before`` and ``after``.
+
+    The last chunk may be shorter. Margins are zero beyond the ends of the traces.
+    """
     held: list[np.ndarray] = []
     first = total = 0
     for chunk in chunks:

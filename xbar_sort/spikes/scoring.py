@@ -16,7 +16,7 @@ MIN_AGREEMENT = 0.5
 
 @numba.njit(cache=True, nogil=True)
 def count_matches(truth: np.ndarray, found: np.ndarray, tolerance: int) -> int:
-    """The most pairs of one true and one found frame within ``tolerance``. Both are sorted."""
+    """Count the one-to-one matches within ``tolerance`` samples between two sorted spike trains."""
     matches = position = 0
     for frame in truth:
         while position < len(found) and found[position] < frame - tolerance:

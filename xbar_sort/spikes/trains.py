@@ -7,7 +7,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Spikes:
-    """Spikes by frame, unit index and amplitude relative to the unit's waveform."""
+    """Spikes as arrays of sample indices (``frames``), unit indices, and amplitudes relative to the template."""
 
     frames: np.ndarray
     units: np.ndarray
@@ -35,19 +35,19 @@ class Spikes:
         return np.bincount(self.units, minlength=num_units)
 
     def ranks(self) -> np.ndarray:
-        """For each spike, how many of its unit's come before it."""
+        """Return, for each spike, the number of spikes of its unit that precede it."""
         order, ranks = np.argsort(self.units, kind="stable"), np.empty(len(self), np.int64)
         ranks[order] = np.arange(len(self)) - np.searchsorted(self.units[order], self.units[order])
         return ranks
 
     def of_units(self, kept: np.ndarray) -> "Spikes":
-        """The spikes of the units that the mask ``kept`` marks, numbered anew."""
+        """Keep the spikes of the units that the mask ``kept`` marks, and renumber those units."""
         some = self[kept[self.units]]
         return Spikes(some.frames, (np.cumsum(kept) - 1)[some.units], some.amplitudes)
 
 
 def repeats(spikes: Spikes, refractory: int) -> np.ndarray:
-    """A mask of the later found of any two spikes of one unit within ``refractory`` frames."""
+    """Mask duplicate detections: of two spikes of a unit within ``refractory`` samples, the one listed later."""
     order = np.lexsort((spikes.frames, spikes.units))
     close = (np.diff(spikes.units[order]) == 0) & (np.diff(spikes.frames[order]) <= refractory)
     mask = np.zeros(len(spikes), bool)
@@ -56,6 +56,6 @@ def repeats(spikes: Spikes, refractory: int) -> np.ndarray:
 
 
 def without_repeats(spikes: Spikes, refractory: int) -> Spikes:
-    """Each spike once, in order of time."""
+    """Drop duplicate detections, and sort the spikes by time."""
     spikes = spikes[~repeats(spikes, refractory)]
     return spikes[np.lexsort((spikes.units, spikes.frames))]

@@ -16,7 +16,7 @@ def noise_levels(traces: np.ndarray) -> np.ndarray:
 
     def level(channel: int) -> float:
         row = np.ascontiguousarray(some[:, channel])
-        # Blank stretches are passed over. In coarse integers a zero is a sample like any other, and stands alone.
+        # Runs of zeros are blanked intervals, and are skipped. Isolated zeros are valid in coarsely quantised data.
         if not row.all():
             zeros = row == 0
             row = row[~(zeros & np.roll(zeros, 1) & np.roll(zeros, -1) & np.roll(zeros, 2))]
@@ -28,6 +28,7 @@ def noise_levels(traces: np.ndarray) -> np.ndarray:
 
 @numba.njit(cache=True, nogil=True)
 def add_snippets(traces: np.ndarray, starts: np.ndarray, units: np.ndarray, sums: np.ndarray) -> None:
+    """Add the snippet that begins at each of ``starts`` to its unit's ``sums`` (units, samples, channels)."""
     for start, unit in zip(starts, units):  # noqa: B905 (numba has no strict)
         for sample in range(sums.shape[1]):
             for channel in range(sums.shape[2]):
@@ -44,14 +45,14 @@ def mean_waveforms(traces: np.ndarray, spikes: Spikes, num_units: int, window: W
 
 
 def peak_positions(waveforms: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sample and channel at which each waveform stands furthest out of the noise, either way."""
+    """Return the sample and the channel of each template's largest absolute value, relative to the noise."""
     scales = np.where(levels > 0, levels, np.inf)
     peaks = np.array([(np.abs(waveform) / scales).argmax() for waveform in waveforms], np.int64)
     return np.divmod(peaks, waveforms.shape[2])
 
 
 def recut(waveforms: np.ndarray, centres: np.ndarray, window: Window) -> np.ndarray:
-    """``window`` around sample ``centres[unit]`` of each waveform, with zeros beyond its ends."""
+    """Cut ``window`` around sample ``centres[unit]`` of each template, with zeros beyond its ends."""
     cut = np.zeros((len(waveforms), window.length, waveforms.shape[2]), np.float32)
     for unit, start in enumerate(centres - window.before):
         first, last = max(0, start), min(waveforms.shape[1], start + window.length)

@@ -1,4 +1,4 @@
-"""The stretches of samples around a spike that filters and waveforms cover."""
+"""The windows of samples around a spike that filters and templates cover."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ TAIL_MS = 1.0
 
 @dataclass(frozen=True)
 class Window:
-    """``length`` samples, of which ``before`` precede a spike's frame."""
+    """A window of ``length`` samples, of which ``before`` precede the spike's own sample."""
 
     before: int
     length: int
@@ -33,16 +33,16 @@ class Window:
 
     @property
     def after(self) -> int:
-        """Samples that follow the spike's frame."""
+        """The number of samples that follow the spike's own."""
         return self.length - self.before - 1
 
     def widened(self, samples: int) -> "Window":
         return Window(self.before + samples, self.length + 2 * samples)
 
     def inside(self, outer: "Window") -> slice:
-        """Where this window lies in a longer one."""
+        """Return the slice that this window takes up in a longer one."""
         return slice(outer.before - self.before, outer.before - self.before + self.length)
 
     def fits(self, frames: np.ndarray, num_samples: int) -> np.ndarray:
-        """Which frames have their whole window in the traces."""
+        """Mask the spike times whose whole window lies within traces of ``num_samples``."""
         return (frames >= self.before) & (frames + self.after < num_samples)

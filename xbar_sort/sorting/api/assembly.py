@@ -1,4 +1,4 @@
-"""Turning what a chip did into the result that the user gets."""
+"""Assembly of a chip's run record into the `SortResult` that the user gets."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -53,7 +53,7 @@ def _make_result(
         "num_background_units": sorter.num_background_units,
         **record.counts,
         "input_clipped_fraction": record.clipping.input_fraction,
-        # Clipping is counted at every frame. Behind a gate, all of it is laid to the frames that were awake.
+        # Clipping is counted at every sample. With a spike detector, all of it is attributed to the enabled samples.
         "adc_clipped_fraction": min(1.0, record.clipping.adc_fraction / awake) if awake else 0.0,
         "awake_fraction": awake,
         "blanked_fraction": float(record.blanked.mean() / num_frames),

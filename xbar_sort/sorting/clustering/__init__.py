@@ -1,5 +1,5 @@
-"""From detected peaks to clusters, off the chip.
+"""Peak detection and clustering, off the chip.
 
 This package owns peak detection, the whitening and alignment of snippets, and `Clusterer`, which splits clusters at
-dips in their density and merges those that no dip parts.
+dips in their density and merges those that no dip separates.
 """

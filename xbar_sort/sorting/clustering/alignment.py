@@ -1,4 +1,4 @@
-"""Aligning snippets (events, channels, samples) between samples, and reducing them to a few shapes in time."""
+"""Sub-sample alignment of snippets (events, channels, samples), and their projection onto a temporal basis."""
 
 from dataclasses import dataclass
 
@@ -14,9 +14,10 @@ _SINC_REACH = 4
 
 @dataclass(frozen=True)
 class TimeBasis:
-    """Orthonormal shapes over ``window``. ``phased`` (phases, samples, shapes) holds them at each fraction of a sample.
+    """An orthonormal temporal basis over ``window``.
 
-    Snippets are cut ``margin`` samples wider on each side, so that they can be moved by ``reach``.
+    ``phased`` (phases, samples, shapes) holds the basis at each sub-sample shift. Snippets are cut wider on each side
+    (see `cut`), so that they can be shifted by up to ``reach`` samples.
     """
 
     window: Window
@@ -25,7 +26,7 @@ class TimeBasis:
 
     @classmethod
     def learn(cls, examples: np.ndarray, window: Window, reach: int) -> "TimeBasis":
-        """The principal components of (examples, samples), each of which counts alike."""
+        """Learn the basis as the principal components of ``examples`` (examples, samples), each normalised."""
         examples = examples / np.maximum(np.linalg.norm(examples, axis=1, keepdims=True), 1e-30)
         shapes = np.linalg.eigh(examples.T @ examples)[1][:, -_COMPONENTS:]
         lags = np.arange(-_SINC_REACH, window.length + _SINC_REACH)[:, None] - np.arange(window.length)
@@ -39,20 +40,20 @@ class TimeBasis:
         return self.window.widened(self.reach + _SINC_REACH)
 
     def features(self, snippets: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """(events, channels, shapes) of events that lie ``offsets`` samples, ``reach`` at most, after their frames."""
+        """Return features (events, channels, shapes) of snippets shifted by ``offsets``, up to ``reach`` samples."""
         steps = np.rint((np.clip(offsets, -self.reach, self.reach) + self.reach) * _PHASES).astype(np.int64)
         starts, phases = np.divmod(steps, _PHASES)
         windows = np.lib.stride_tricks.sliding_window_view(snippets, self.phased.shape[1], axis=2)
         return windows[np.arange(len(snippets)), :, starts] @ self.phased[phases]
 
     def offsets(self, snippets: np.ndarray, target: np.ndarray) -> np.ndarray:
-        """Where each snippet best matches the features ``target`` (channels, shapes)."""
+        """Return the sub-sample shift at which each snippet best matches ``target`` (channels, shapes)."""
         return peak_places(correlations(snippets, target @ self.phased[0].T)) - self.reach
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
 def correlations(snippets: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """(events, lags) of snippets with a shorter ``target`` (channels, samples)."""
+    """Cross-correlate snippets with a shorter ``target`` (channels, samples), and return (events, lags)."""
     scores = np.zeros((len(snippets), snippets.shape[2] - target.shape[1] + 1), np.float32)
     for event in range(len(snippets)):
         for channel in range(len(target)):
@@ -65,7 +66,7 @@ def correlations(snippets: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 
 def peak_places(scores: np.ndarray) -> np.ndarray:
-    """Where each row is highest, by the parabola through its three highest neighbours."""
+    """Return the position of each row's maximum, refined by a parabola through it and its two neighbours."""
     best = np.clip(scores.argmax(axis=1), 1, scores.shape[1] - 2)
     before, peak, after = (scores[np.arange(len(scores)), best + shift] for shift in (-1, 0, 1))
     bend = before - 2 * peak + after

@@ -16,7 +16,7 @@ _WINDOW_MS = (0.8, 2.0)
 _ALIGN_MS = 0.2
 _MERGE_LAG_MS = 0.6
 _SMOOTHING_MS = 0.1
-# A cluster is described on so many channels, which are chosen among so many around it.
+# A cluster is described on this many channels, which are chosen among this many around it.
 _CHANNELS, _SURVEYED_CHANNELS = 24, 64
 _DEPTH = 4
 _TESTED_EVENTS = 300
@@ -28,9 +28,9 @@ _MIN_LIKENESS, _BURST_LIKENESS = 0.7, 0.9
 
 @dataclass(frozen=True)
 class Cluster:
-    """Aligned events, and their mean ``features`` on ``channels``, of which the strongest is first.
+    """Aligned events, and their mean ``features`` on ``channels``, which are ordered by distance from the strongest.
 
-    ``energy`` is the mean's squared size in deviations of the noise, less what the noise adds to a mean of so few.
+    ``energy`` is the mean's squared SNR, corrected for the noise that remains in a mean of so few events.
     """
 
     events: Events
@@ -41,13 +41,15 @@ class Cluster:
 
 @dataclass(frozen=True)
 class Clusterer:
+    """Aligns, splits and merges clusters of events in the whitened residual."""
+
     white: Residual
     calibration: CalibrationData
     basis: TimeBasis
 
     @classmethod
     def of(cls, white: Residual, calibration: CalibrationData, groups: list[tuple[Events, int]]) -> "Clusterer":
-        """``groups`` are events that peak on one channel. Their shapes there and nearby give the basis."""
+        """Learn the temporal basis from ``groups``, each a set of events and the channel on which they peak."""
         window = calibration.window(*_WINDOW_MS)
         examples = [white.snippets(events.at_most(30), window, np.array([channel]))[:, 0] for events, channel in groups]
         return cls(
@@ -55,11 +57,11 @@ class Clusterer:
         )
 
     def whole(self, events: Events, channel: int) -> Cluster:
-        """Events near ``channel`` as one cluster."""
+        """Align the events near ``channel`` as one cluster, without splitting them."""
         return self._aligned(*self._centred(events, channel))[0]
 
     def split(self, events: Events, channel: int, depth: int = _DEPTH) -> list[Cluster]:
-        """The clusters among events near ``channel``. Each part is aligned anew, and looked at along its own axes."""
+        """Split the events near ``channel`` recursively. Each part is realigned and gets its own principal axes."""
         cluster, features = self._aligned(*self._centred(events, channel))
         if depth == 0 or len(events) < 2 * MIN_EVENTS:
             return [cluster]
@@ -70,7 +72,7 @@ class Clusterer:
         return [found for part in parts for found in self.split(part, cluster.channels[0], depth - 1)]
 
     def merge(self, clusters: list[Cluster]) -> list[Cluster]:
-        """Join each cluster to the most similar larger one from which no valley parts it, the most similar first."""
+        """Merge each cluster into the most similar larger one unless a density dip separates them, best pairs first."""
         clusters = sorted(clusters, key=lambda cluster: -len(cluster.events))
         profiles = np.zeros((len(clusters), self.white.traces.shape[1]), np.float32)
         for profile, cluster in zip(profiles, clusters, strict=True):
@@ -87,7 +89,7 @@ class Clusterer:
         return list(kept.values())
 
     def without_echoes(self, clusters: list[Cluster]) -> list[Cluster]:
-        """The clusters that are no echo of a stronger one on shared channels, the strongest first."""
+        """Drop clusters that duplicate a stronger one on shared channels at a fixed lag. The strongest comes first."""
         kept: list[Cluster] = []
         covers = np.zeros((len(clusters), self.white.traces.shape[1]), bool)
         for cluster in sorted(clusters, key=lambda cluster: -cluster.energy):
@@ -98,7 +100,7 @@ class Clusterer:
         return kept
 
     def _centred(self, events: Events, channel: int) -> tuple[Events, np.ndarray]:
-        """The events, moved to where their mean has most power, and the channels around that place."""
+        """Shift the events to where their mean has most power, and return them with the channels around that peak."""
         distances, live = self.calibration.distances, np.flatnonzero(self.calibration.noise_levels > 0)
         near = live[distances[channel, live] <= np.sort(distances[channel, live])[:_SURVEYED_CHANNELS][-1]]
         power = np.square(self.white.mean(events.at_most(_TESTED_EVENTS), self.white.window, near))
@@ -110,7 +112,7 @@ class Clusterer:
         ), channels
 
     def _aligned(self, events: Events, channels: np.ndarray) -> tuple[Cluster, np.ndarray]:
-        """The events aligned to their mean, and the features (events, dimensions) of each."""
+        """Align the events to their mean, and return the cluster and each event's features (events, dimensions)."""
         basis, sample = self.basis, events.at_most(_TESTED_EVENTS)
         target = basis.features(self.white.snippets(sample, basis.cut, channels), sample.times - sample.frames)
         offsets, features = np.empty(len(events)), np.empty((len(events), *target.shape[1:]), np.float32)
@@ -125,7 +127,7 @@ class Clusterer:
         return cluster, features.reshape(len(events), -1)
 
     def _likeness(self, one: Cluster, other: Cluster) -> tuple[float, float]:
-        """The cosine between two means where it is highest, and the lag that takes the other's events there."""
+        """Return the highest cosine similarity of two means over lags, and the lag that aligns ``other`` to ``one``."""
         reach, shapes = self.calibration.samples(_MERGE_LAG_MS), self.basis.phased[0].T
         rows, other_rows = np.nonzero(one.channels[:, None] == other.channels)
         padded = np.zeros((1, len(rows), shapes.shape[1] + 2 * reach), np.float32)
@@ -147,7 +149,7 @@ class Clusterer:
 
 
 def _forgiving_amplitude(features: np.ndarray) -> np.ndarray:
-    """Features shrunk along their mean, so that the usual spread of amplitudes is no larger than the noise."""
+    """Shrink features along their mean, so that the usual amplitude variation is no larger than the noise."""
     mean = features.mean(axis=0)
     energy = max(float(mean @ mean), 1e-30)
     return features - np.outer(features @ mean, mean) * ((1 - (1 + _AMPLITUDE_SPREAD**2 * energy) ** -0.5) / energy)

@@ -17,7 +17,7 @@ _SHAPE_MS = 0.5
 _SHAPES = 3
 _MIN_EXAMPLES = 10
 _MAX_EXAMPLES = 3000
-# A wide footprint is a Gaussian over so many channels, as wide as the way to the third nearest other.
+# A wide spatial profile is a Gaussian over this many channels. Its σ is the distance to the third nearest neighbour.
 _FOOTPRINT_CHANNELS = 10
 _VALUES_AT_ONCE = 1 << 17
 _SURVEYED_PIECES = 16
@@ -25,7 +25,11 @@ _SURVEYED_PIECES = 16
 
 @dataclass(frozen=True)
 class Prototypes:
-    """Temporal ``shapes`` (shapes, taps), and a wide footprint around each channel (channels, channels)."""
+    """Generic templates for detection.
+
+    They combine temporal ``shapes`` (shapes, taps) with a single channel, or with the wide spatial profile around it in
+    ``sparsity`` (channels, channels).
+    """
 
     shapes: np.ndarray
     sparsity: sparse.csr_array
@@ -50,10 +54,10 @@ class Prototypes:
         return cls(shapes.astype(np.float32), _footprints(calibration.distances))
 
     def detect(self, white: np.ndarray, calibration: CalibrationData) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Frames and channels at which the best filter stands out of its own noise, and whether it does upward."""
+        """Return the samples and channels where the best filter exceeds its noise, and whether each is positive."""
         reach, chunk = self.shapes.shape[1] // 2, max(512, _VALUES_AT_ONCE // white.shape[1])
         starts = range(reach, len(white) - reach, chunk)
-        # Scores are scaled to each channel's noise, which is what detect_events expects.
+        # Scores are scaled to each channel's noise, which is what detect_peaks expects.
         best = np.zeros_like(white)
 
         def scores(start: int) -> np.ndarray:
@@ -77,7 +81,7 @@ class Prototypes:
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
 def _correlate(traces: np.ndarray, shapes: np.ndarray, scores: np.ndarray) -> None:
-    """Add to ``scores`` (shapes, channels, frames) those of traces (channels, samples)."""
+    """Correlate ``traces`` (channels, samples) with ``shapes``, and add to ``scores`` (shapes, channels, samples)."""
     for channel in range(len(traces)):
         for shape in range(len(shapes)):
             row = scores[shape, channel]

@@ -1,4 +1,4 @@
-"""What times and amplitudes say about clusters: echoes of a larger unit, bursts, and unresolved activity."""
+"""Tests on a cluster's spike times and amplitudes, for duplicate units, bursts and multi-unit activity."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _CROWDED_FLOOR = 0.75
 
 
 def is_echo(frames: np.ndarray, train: np.ndarray, rate: float) -> bool:
-    """Whether most ``frames`` keep one short lag to the spikes of ``train``, as their tails and leftovers do."""
+    """Whether at least half of ``frames`` lie at one short lag from ``train``, as spike tails and residuals do."""
     train = np.sort(train)
     after = np.searchsorted(train, frames)
     lags = np.concatenate(
@@ -33,7 +33,7 @@ def follows_in_bursts(frames: np.ndarray, train: np.ndarray, rate: float) -> boo
 
 
 def crowds_threshold(amplitudes: np.ndarray) -> bool:
-    """Whether the lowest amplitudes are about the commonest, so that a threshold has cut off much of the cluster."""
+    """Whether the lowest amplitudes are about the commonest, which shows that the threshold truncated the cluster."""
     amplitudes = np.sort(amplitudes)
     counts = np.searchsorted(amplitudes, amplitudes + amplitudes.std() / 2, "right") - np.arange(len(amplitudes))
     return bool(counts[0] >= _CROWDED_FLOOR * counts.max())

@@ -59,7 +59,7 @@ def _is_largest(
 
 
 def detect_peaks(traces: np.ndarray, calibration: CalibrationData) -> tuple[np.ndarray, np.ndarray]:
-    """Frames and channels of the peaks that stand out of the noise and above all others nearby."""
+    """Return the samples and channels of the threshold crossings that are the largest in their neighbourhood."""
     weights = (1 / np.where(calibration.noise_levels > 0, calibration.noise_levels, np.inf)).astype(np.float32)
     neighbours, radius = calibration.neighbours, calibration.samples(_EXCLUSION_MS)
 
@@ -75,7 +75,7 @@ def detect_peaks(traces: np.ndarray, calibration: CalibrationData) -> tuple[np.n
 def cluster_events(
     traces: np.ndarray, frames: np.ndarray, channels: np.ndarray, calibration: CalibrationData
 ) -> Spikes:
-    """Label events by shape, among those of one sign on one channel. Outliers are dropped.
+    """Cluster peaks by waveform shape, separately for each channel and sign. Outliers are dropped.
 
     A unit that peaks on two channels comes out as two clusters, for the caller to merge.
     """
@@ -124,7 +124,7 @@ def _features(
 
 
 def _split(features: np.ndarray, members: np.ndarray, depth: int) -> list[np.ndarray]:
-    """Density clusters of ``members``, each looked at again along its own principal axes."""
+    """Cluster ``members`` with HDBSCAN, and split each cluster again along its own principal axes."""
     if depth == 0 or len(members) < 2 * MIN_CLUSTER_SIZE or not np.ptp(features[members], axis=0).any():
         return [members]
     reduced = PCA(min(_COMPONENTS, features.shape[1]), svd_solver="full").fit_transform(features[members])

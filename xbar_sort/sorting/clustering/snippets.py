@@ -1,4 +1,4 @@
-"""Events as they would look alone: cut from the residual, with only their own spike put back."""
+"""Collision-free snippets: each is cut from the residual, and only its own spike is added back."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,11 @@ _JITTER = 1 / 12
 
 @dataclass(frozen=True)
 class Events:
-    """``times`` in samples and their fractions, and for each the index of the subtracted spike that it is, or -1."""
+    """Detected events.
+
+    ``times`` are in fractional samples. ``spikes`` holds each event's index among the subtracted spikes, or -1 if it is
+    not one.
+    """
 
     times: np.ndarray
     spikes: np.ndarray
@@ -36,7 +40,7 @@ class Events:
         return Events(self.times + samples, self.spikes)
 
     def at_most(self, count: int) -> "Events":
-        """So many, evenly spread."""
+        """Return at most ``count`` events, evenly spread."""
         return self if len(self) <= count else self[np.arange(count) * len(self) // count]
 
 
@@ -44,7 +48,7 @@ class Events:
 class Residual:
     """Traces (samples, channels) from which ``spikes`` of ``waveforms``, which fill ``window``, were subtracted.
 
-    With each spike went its entry of ``slopes`` times the waveform's derivative.
+    For each spike, its entry of ``slopes`` times the template's derivative was also subtracted.
     """
 
     traces: np.ndarray
@@ -58,13 +62,13 @@ class Residual:
         return cls(traces, spikes, waveforms, window, np.zeros(len(spikes), np.float32))
 
     def remove_jitter(self) -> None:
-        """Take out of white traces, in place, what is left of each spike because it fell between two samples."""
+        """Subtract from whitened traces, in place, the residual that each spike's sub-sample offset leaves."""
         _fit_slopes(
             self.traces, self.spikes.frames - self.window.before, self.spikes.units, self.waveforms, self.slopes
         )
 
     def snippets(self, events: Events, window: Window, channels: np.ndarray) -> np.ndarray:
-        """(events, channels, samples) around the nearest frames, with zeros beyond the traces' ends."""
+        """Cut snippets (events, channels, samples) at the nearest samples, with zeros beyond the traces' ends."""
         return np.ascontiguousarray(self._sums(events, window, channels, len(events)).transpose(0, 2, 1))
 
     def mean(self, events: Events, window: Window, channels: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
-"""Splitting points into clusters wherever their density has a valley. The noise has a variance of 1.
+"""Splitting points into clusters at dips in their density. The noise has a variance of 1.
 
-As in ISO-SPLIT (Magland and Barnett 2015), points are cut into many parts, and neighbours joined unless a valley
+As in ISO-SPLIT (Magland and Barnett 2015), points are cut into many parts, and neighbours joined unless a density dip
 lies between them. No step is random.
 """
 
@@ -11,15 +11,15 @@ _MAX_COMPONENTS = 6
 _MAX_PARTS = 12
 _PART_SIZE = 8
 _ITERATIONS = 5
-# A valley has under this share of the lower peak's points, and lies this many standard errors below it.
+# A density dip has under this share of the lower peak's points, and lies this many standard errors below it.
 _MAX_DEPTH, _MIN_SIGNIFICANCE = 0.6, 2.6
 _MIN_GAP = 3.0
-# Groups are apart, however few their points, if each lies this many of its deviations from a place between them.
+# Groups are apart, however few their points, if each lies this many of its own σ from a point between them.
 _CLEAR_GAP = 3.0
 
 
 def find_valley(first: np.ndarray, second: np.ndarray) -> float | None:
-    """Where the density is least between two groups of numbers, or None if it has no real valley there."""
+    """Return the position of the density dip between two groups of numbers, or None if no dip is significant."""
     start, gap = np.median(first), np.median(second) - np.median(first)
     if abs(gap) < _MIN_GAP:
         return None
@@ -49,7 +49,7 @@ def are_apart(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def split_points(points: np.ndarray) -> np.ndarray:
-    """A label for each of (points, dimensions). All are the same if the points are one cluster."""
+    """Return a cluster label for each of ``points`` (points, dimensions). All are equal if there is one cluster."""
     reduced = _above_noise(points - points.mean(axis=0))
     if not reduced.size:
         return np.zeros(len(points), np.int64)
@@ -78,7 +78,7 @@ def split_points(points: np.ndarray) -> np.ndarray:
 
 
 def partition(points: np.ndarray, num_parts: int) -> np.ndarray:
-    """Labels from k-means, started by halving the most scattered part along its main axis again and again."""
+    """Return k-means labels, initialised by repeatedly halving the most scattered part along its main axis."""
     labels = np.zeros(len(points), np.int64)
     for part in range(1, num_parts):
         offsets = points - _centres(points, labels, part)[labels]

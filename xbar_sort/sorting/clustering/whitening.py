@@ -8,14 +8,14 @@ from scipy import fft, signal
 from xbar_sort.sorting.filters.noise_model import SHRINKAGE, NoiseModel
 from xbar_sort.threads import ordered_map
 
-# A wider probe is whitened in blocks of so many channels, each from so many channels around it.
+# A wider probe is whitened in blocks of this many channels, each from this many channels around it.
 _MAX_JOINT = 64
 _BLOCK, _SURROUND = 16, 40
 _VALUES_AT_ONCE = 1 << 20
 
 
 def nearest_channels(distances: np.ndarray, channel: int) -> np.ndarray:
-    """All channels, the nearest first. With no geometry, those next in the recording count as nearest."""
+    """Return all channels, nearest first. With no geometry, distance is taken from the channel order."""
     return np.lexsort((np.abs(np.arange(len(distances)) - channel), distances[channel]))
 
 
@@ -81,7 +81,7 @@ class Whitener:
 
 
 def _blocks(distances: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each block's input channels, and the positions among them of its outputs."""
+    """Return each block's input channels, and the positions of its output channels among them."""
     if len(distances) <= _MAX_JOINT:
         return [(np.arange(len(distances)),) * 2]
     blocks, waiting = [], np.ones(len(distances), bool)

@@ -1,7 +1,8 @@
-"""Which of a chip's departures from the ideal costs accuracy, each measured on its own on an excerpt.
+"""An ablation study of a chip's non-idealities: the accuracy that each one costs on an excerpt of the recording.
 
-The ideal chip is first given the stored weights, and then the input converter too. That is the exact chip: it has
-the real one's numbers and cells that hold them without fault. Each other effect is added to it alone.
+The ideal chip is first given the quantised weights, and then the input DAC too. We call that the exact chip: it has the
+real chip's weights and inputs, but its cells are free of errors. Every other non-ideality is added to the exact chip on
+its own.
 """
 
 from collections.abc import Iterator
@@ -29,7 +30,7 @@ from xbar_sort.spikes.waveforms import noise_levels
 from xbar_sort.spikes.windows import Window
 
 IDEAL, WEIGHTS, INPUTS, TOGETHER = "Ideal chip", "Stored weights", "Input bits", "All together"
-# A chip with more filters is examined on so many neighbours.
+# A chip with more filters is examined on this many neighbours.
 MAX_FILTERS = 40
 _SCORED_FRAMES = 16_000
 # Spikes this near an end of the excerpt are cut off, and are not counted.
@@ -52,10 +53,10 @@ _SWITCHES: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class Variant:
-    """One variant's spikes, as the result would hold them, and the variant that it is to be compared with.
+    """The spikes of one variant of the chip, as a result would hold them, and the name of its baseline variant.
 
-    ``score_error`` is the deviation of its scores from that baseline's, in deviations of their noise, after
-    each filter's gain is fitted: the median over the units.
+    ``score_error`` is the σ of the difference between its scores and the baseline's, after each filter's gain is
+    fitted. It is relative to the σ of the baseline's noise, and is the median over the units.
     """
 
     name: str
@@ -66,7 +67,10 @@ class Variant:
 
 @dataclass(frozen=True, eq=False)
 class Ablation:
-    """Trials of the ``units`` (indices) from frame ``start`` to ``stop`` of a segment. The ideal chip's is first."""
+    """The variants' results for ``units`` (indices), from sample ``start`` to ``stop`` of a segment.
+
+    The ideal chip comes first in ``trials``.
+    """
 
     trials: tuple[Variant, ...]
     units: np.ndarray
@@ -77,7 +81,7 @@ class Ablation:
     rate: float
 
     def table(self, truth: Spikes | None = None) -> pd.DataFrame:
-        """A row for each trial, scored against the segment's true spikes, or else against the ideal chip's.
+        """Return a row for each variant, scored against the segment's true spikes, or else the ideal chip's.
 
         ``f1`` is in percent over all ``spikes`` of the reference, as a mean over units would be unsteady on so
         few. ``errors`` are the missed and the extra spikes. ``f1_lost`` and ``errors_added`` count from the baseline.
@@ -105,7 +109,7 @@ class Ablation:
 
 
 def run_ablation(setup: SortSetup, sorter: CompiledSorter, matcher: Matcher, excerpt: Excerpt, seed: int) -> Ablation:
-    """Program and calibrate a variant of the chip for each effect that it has, and sort the excerpt on each."""
+    """Program and calibrate a variant of the chip for each of its non-idealities, and sort the excerpt on each."""
     output, bank, traces = sorter.units, matcher.scorer.bank, excerpt.traces
     filters = np.sort(neighbourhood(bank.waveforms, len(output.indices))[:MAX_FILTERS])
     is_whole_chip = len(filters) == len(bank.waveforms)
@@ -136,14 +140,14 @@ def run_ablation(setup: SortSetup, sorter: CompiledSorter, matcher: Matcher, exc
 
 
 def _ideal_bank(setup: SortSetup, sorter: CompiledSorter, filters: np.ndarray) -> FilterBank:
-    """It blanks as the chip does, lest a missing blanker be laid to the weights."""
+    """Compile the ideal bank with the real chip's blanking, so that its absence is not blamed on the weights."""
     ideal = on_ideal_chip(setup, sorter, filters).bank
     assert ideal is not None
     return _on(ideal, ideal.program.chip.model_copy(update={"blanking": sorter.chip.blanking}))
 
 
 def _on(bank: FilterBank, chip: Chip) -> FilterBank:
-    """The same levels in the same places, on another chip."""
+    """Return the bank with the same quantised weights and mapping, on another chip."""
     return replace(bank, program=replace(bank.program, chip=chip))
 
 
@@ -153,7 +157,7 @@ def _switches(chip: Chip) -> dict[str, dict[str, Any]]:
 
 
 def without_effects(chip: Chip, but: str | None = None) -> Chip:
-    """The exact chip, or that with the one effect that ``but`` names."""
+    """Return the exact chip, with only the non-ideality that ``but`` names, if any, left on."""
     switches = (keys for name, keys in _switches(chip).items() if name != but)
     return load_chip(chip, {key: value for keys in switches for key, value in keys.items()})
 

@@ -12,16 +12,16 @@ from xbar_sort.sorting.filters.bank import FilterBank
 from xbar_sort.sorting.pipeline.setup import SortSetup
 from xbar_sort.sorting.preprocessing.traces import segment_bounds
 
-# An excerpt holds about so many values, within these lengths.
+# An excerpt holds about this many values, within these lengths.
 _VALUES = 1 << 22
 _RANGE_S = (2.0, 6.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Excerpt:
-    """Traces (samples, channels) behind the front end, from frame ``start`` of a segment.
+    """Traces (samples, channels) after the front end, from sample ``start`` of a segment.
 
-    That segment begins at frame ``origin`` when the segments are laid end to end.
+    That segment begins at sample ``origin`` of the concatenated recording.
     """
 
     traces: np.ndarray
@@ -31,7 +31,7 @@ class Excerpt:
 
 
 def read_excerpt(setup: SortSetup, from_start: bool) -> Excerpt:
-    """What follows the calibration part, as far as the recording allows; or else the recording's start."""
+    """Read the recording's start if ``from_start``, or else what follows the calibration data, as far as possible."""
     recording, rate = setup.recording, setup.calibration.rate
     bounds = segment_bounds(recording)
     lengths = np.diff(bounds)
@@ -48,7 +48,7 @@ def read_excerpt(setup: SortSetup, from_start: bool) -> Excerpt:
 
 
 def neighbourhood(waveforms: np.ndarray, num_named: int) -> np.ndarray:
-    """Every waveform's index: first the named unit of median size, then the others by the channels they share."""
+    """Order all templates: first the output unit of median size, then the rest by their spatial overlap with it."""
     sparsity = np.linalg.norm(waveforms, axis=1)
     sizes = np.linalg.norm(sparsity, axis=1)
     centre = np.argsort(sizes[:num_named], kind="stable")[num_named // 2]
@@ -58,16 +58,16 @@ def neighbourhood(waveforms: np.ndarray, num_named: int) -> np.ndarray:
 
 
 def channels_of(bank: FilterBank, filters: np.ndarray) -> np.ndarray:
-    """The channels that are read together with any of ``filters``, or that wake one."""
+    """Return the channels that share a crossbar read with any of ``filters``, or that trigger one."""
     read = [block.channels for block in bank.program.blocks if np.isin(block.filters, filters).any()]
     watched = [] if bank.watched is None else [np.flatnonzero(bank.watched[filters].any(axis=0))]
     return np.unique(np.concatenate(read + watched))
 
 
 def part_of(bank: FilterBank, filters: np.ndarray, channels: np.ndarray) -> FilterBank:
-    """Some of a bank's filters, with their levels and their places on the cores, on some of its channels.
+    """Extract some of a bank's filters on some of its channels, keeping their quantised weights and mapping.
 
-    Both are rising indices, and ``channels`` holds ``channels_of(bank, filters)``.
+    Both are ascending indices, and ``channels`` holds ``channels_of(bank, filters)``.
     """
     program = bank.program
     blocks, levels, scales = [], [], []

@@ -1,4 +1,4 @@
-"""A look inside the chip of one sort, which its report draws."""
+"""The internal state of the chip in one sort, collected for its report."""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -30,10 +30,10 @@ _TRACED_MS = 80.0
 
 @dataclass(frozen=True, eq=False)
 class ScoreTraces:
-    """The run's own scores (``units``, frames) from frame ``start`` of a segment, in each unit's thresholds.
+    """The run's scores (``units``, samples) from sample ``start`` of a segment, relative to each unit's threshold.
 
-    A score is NaN while its filter sleeps. ``voltages`` are each unit's largest channel. A unit's spike time lies
-    ``shifts`` frames after its score's peak.
+    A score is NaN while its filter is disabled. ``voltages`` are the traces on each unit's largest channel. A unit's
+    spike time lies ``shifts`` samples after its score's peak.
     """
 
     units: np.ndarray
@@ -46,9 +46,9 @@ class ScoreTraces:
 
 @dataclass(frozen=True, eq=False)
 class StoredFilter:
-    """One unit as (channels, taps), with NaN where it has no cells.
+    """One unit's template, weights and conductances, each (channels, taps). The last three are NaN with no cell.
 
-    A conductance is a weight's signed one: a pair's difference, with the slices weighted by their places.
+    Conductances are signed: each is the difference of a pair of cells, with bit slices weighted by significance.
     """
 
     template: np.ndarray
@@ -59,7 +59,7 @@ class StoredFilter:
 
 @dataclass(frozen=True, eq=False)
 class Inspection:
-    """The chip as it was first written.
+    """The chip as it was first programmed.
 
     Attributes
     ----------
@@ -141,7 +141,7 @@ def inspect_chip(
 def _score_traces(
     setup: SortSetup, sorter: CompiledSorter, matcher: Matcher, record: RunRecord, excerpt: Excerpt
 ) -> ScoreTraces:
-    """A few neighbouring units, in the stretch of the excerpt where the most of them fire."""
+    """Return the scores of a few neighbouring units, in the interval of the excerpt where most of them fire."""
     scorer, (before, after) = matcher.scorer, matcher.context
     waveforms = scorer.bank.waveforms[: len(sorter.units.indices)]
     filters = np.sort(neighbourhood(waveforms, len(waveforms))[:_TRACED_UNITS])
@@ -171,7 +171,7 @@ def _score_traces(
 
 
 def busiest_start(spikes: Spikes, units: np.ndarray, length: int, first: int, last: int) -> int:
-    """The start, from ``first`` to ``last``, of ``length`` frames in which the most of ``units`` fire."""
+    """Return the start, from ``first`` to ``last``, of the ``length`` samples in which most of ``units`` fire."""
     starts = np.linspace(first, last, 200).astype(np.int64)
     inner = starts + np.array([[0.05], [0.95]]) * length
     counts = [np.diff(np.sort(spikes.frames[spikes.units == unit]).searchsorted(inner), axis=0)[0] for unit in units]

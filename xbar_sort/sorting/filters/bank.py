@@ -25,7 +25,7 @@ class FilterBank:
     snr_squared : (filters,)
         Each template's squared signal-to-noise ratio in whitened noise, or zeros if the rule does not whiten.
     watched : (filters, channels)
-        The channels that wake each filter, or None if the chip has no gate.
+        The trigger channels that enable each filter, or None if the chip has no gate.
     """
 
     program: Program
@@ -36,7 +36,7 @@ class FilterBank:
 
     @property
     def window(self) -> Window:
-        """The samples that a score is made from."""
+        """The window of samples from which one score is computed."""
         return Window.of_filters(self.program.chip, self.rate) if self.program.blocks else Window(0, 1)
 
     def to(self, device: torch.device) -> "FilterBank":

@@ -1,4 +1,4 @@
-"""Taking the noise out of mean waveforms.
+"""Denoising of templates that are means of spikes.
 
 Left in, that noise matches itself in the filter, inflates a weak unit's gain, and so raises its threshold.
 """
@@ -52,7 +52,7 @@ def denoise(waveforms: np.ndarray, counts: np.ndarray, noise: NoiseModel) -> np.
 
 
 def _whitener(covariance: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """A whitening matrix, its inverse, and the number of dimensions that hold noise."""
+    """Return a whitening matrix, its inverse, and the effective number of noise dimensions."""
     values, vectors = np.linalg.eigh(covariance.astype(np.float64))
     values = np.maximum(values, 0)
     raised = values + ridge * values.mean()

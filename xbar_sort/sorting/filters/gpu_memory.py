@@ -1,19 +1,21 @@
-"""How much of a recording a GPU is given at once."""
+"""The size of the chunks that a GPU processes."""
 
 import torch
 
 from xbar_sort.compiler.program import Program
 from xbar_sort.threads import CHUNKS_AT_ONCE
 
-# They share this much of the memory. The rest is for the kernels, the libraries' scratch space and other users.
+# The chunks in flight share this fraction of the GPU's memory. The rest is for the kernels, the libraries' scratch
+# space and other users.
 _MEMORY_SHARE = 0.5
 _MAX_FRAMES = 1 << 20
 
 
 def frames_that_fit(program: Program, device: torch.device) -> int:
-    """The longest span, given the floats that a frame takes in the inputs' spectra, in one block, and in the rule.
+    """Return the longest chunk that fits on the GPU, in samples.
 
-    It follows the device's whole memory and not what is free, so that a run repeats.
+    It counts the floats that a sample needs in the input spectra, in one block and in the rule. It uses the total
+    memory rather than the free memory, so that runs are reproducible.
     """
     (num_filters, num_channels, _), chip = program.shape, program.chip
     num_converters = chip.weights.converters_for(max(len(block.filters) for block in program.blocks))

@@ -19,9 +19,9 @@ def whitened_filters(waveforms: np.ndarray, noise: NoiseModel, calibration: Cali
 
 
 def _strongest_channels(waveforms: np.ndarray, variances: np.ndarray, distances: np.ndarray, most: int) -> np.ndarray:
-    """For each unit, a mask of its ``most`` strongest live channels.
+    """Mask each unit's ``most`` strongest live channels.
 
-    Channels that it does not reach come nearest first: they serve as references for shared noise.
+    Channels on which the template is zero are taken nearest first, as they serve as references for shared noise.
     """
     live = variances > 0
     energy = np.square(waveforms).sum(axis=1) / np.where(live, variances, np.inf)
@@ -32,7 +32,7 @@ def _strongest_channels(waveforms: np.ndarray, variances: np.ndarray, distances:
 
 
 def _trimmed(energy: np.ndarray, kept: float) -> np.ndarray:
-    """A mask of the channels that hold ``kept`` of each unit's energy, and of the taps that hold that of theirs."""
+    """Mask the channels that hold the fraction ``kept`` of each unit's energy, and likewise the taps on those."""
     by_channel = energy.sum(axis=1)
     order = np.argsort(-by_channel, axis=1, kind="stable")
     falling = np.take_along_axis(by_channel, order, axis=1)

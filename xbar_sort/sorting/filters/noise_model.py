@@ -1,4 +1,4 @@
-"""Filters that whiten the noise in space and time as they match."""
+"""The space-time covariance of the noise, and the whitened matched filters that are solved from it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +19,10 @@ _LOUD = 5.0
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """Stationary noise by its cross-spectrum (frequencies, channels, channels); white noise gives its variance."""
+    """Stationary noise, described by its cross-spectrum (frequencies, channels, channels).
+
+    For white noise, the spectrum equals the variance.
+    """
 
     spectrum: np.ndarray
 
@@ -48,7 +51,7 @@ class NoiseModel:
             parts[:, 0, some], parts[:, 1, some] = spectra.real, spectra.imag
 
         def multiply(frequency: int) -> None:
-            """In real products, whose symmetries halve the work."""
+            """Compute one frequency's cross-spectrum from real products, whose symmetries halve the work."""
             both, crossed = parts[frequency].reshape(-1, num_channels), parts[frequency, 1].T @ parts[frequency, 0]
             spectrum[frequency].real, spectrum[frequency].imag = both.T @ both, crossed - crossed.T
 

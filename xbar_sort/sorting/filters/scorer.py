@@ -20,12 +20,12 @@ from xbar_sort.threads import ordered_map
 
 # The streams of read noise: while a chip is calibrated, and while it sorts a recording.
 CALIBRATION_STREAM, RECORDING_STREAM = 0, 1
-# On the CPU a span is about this long, so that a block's working set stays in the cache.
+# On the CPU a chunk is about this long, so that a block's working set stays in the cache.
 CPU_FRAMES = 8192
 
 
 class Scorer:
-    """Runs a bank on the chip that ``seed`` names, with its converters' ranges set on ``examples``.
+    """Runs a filter bank on the simulated chip that ``seed`` selects, with DAC and ADC ranges set on ``examples``.
 
     On the CPU it uses the fused kernels. Elsewhere, or without ``fused``, it uses torch alone.
     """
@@ -38,7 +38,7 @@ class Scorer:
         self.emulator = Emulator(bank.program, self.arrays)
         self._noise = KeyedNoise(seed, self.device)
         self._fused = FusedEmulator(self.emulator) if fused and self.device.type == "cpu" else None
-        # Spans must not depend on the processor, and hold whole groups of frames on any.
+        # Chunks must not depend on the CPU model, and must hold whole groups of samples at any SIMD width.
         group = 2 * MOST_LANES * plan_for(bank.window.length).hop
         self.frames_at_once = self.cpu_frames = group * max(1, round(CPU_FRAMES / group))
         if self.device.type != "cpu":
@@ -51,24 +51,27 @@ class Scorer:
             self._fused.set_ranges(self.ranges, self._noise)
 
     def _tensor(self, samples: np.ndarray) -> Tensor:
-        """Samples (samples, channels) as the emulator takes them."""
+        """Convert samples (samples, channels) to the emulator's input tensor."""
         return torch.from_numpy(samples).to(self.device).t().contiguous().view(1, 1, samples.shape[1], -1)
 
     def _chunks(self, chunks: Iterable[np.ndarray]) -> Iterator[Chunk]:
         return cut_chunks(chunks, self.frames_at_once, self.bank.window.before, self.bank.window.after)
 
     def drive(self, samples: np.ndarray) -> Driven | Tensor:
-        """Samples (samples, channels), made ready for ``run`` on any instance of this chip."""
+        """Convert samples (samples, channels) to the input of ``run``, for any instance of this chip."""
         return self._fused.drive(samples) if self._fused else self._tensor(samples)
 
     def rows(self, driven: Driven | Tensor) -> Tensor:
-        """The row signals (channels, samples) behind the DAC."""
+        """Return the row inputs (channels, samples), as they leave the DAC."""
         if isinstance(driven, Driven):
             return driven.drive
         return drive_rows(driven.flatten(0, 2), self.ranges.inputs, self.bank.program.chip.inputs)[0]
 
     def run(self, driven: Driven | Tensor, first_frame: int, stream: int) -> tuple[Tensor, Clipping]:
-        """Scores (filters, frames) from ``first_frame`` on, for samples that hold their windows."""
+        """Return the scores (filters, samples) from ``first_frame`` on, and the clipping counts.
+
+        The input must include the filter window of every score.
+        """
         if isinstance(driven, Driven):
             assert self._fused
             return self._fused.run(driven, first_frame, stream)
@@ -76,7 +79,7 @@ class Scorer:
         return scores.flatten(0, 2), clipping
 
     def stream(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """The scores (filters, frames) of calibration traces, span by span."""
+        """Yield the scores (filters, samples) of calibration traces, chunk by chunk."""
 
         def run(chunk: Chunk) -> np.ndarray:
             return self.run(self.drive(chunk.samples), chunk.first, CALIBRATION_STREAM)[0].cpu().numpy()

@@ -1,4 +1,4 @@
-"""Playing a bank's waveforms, and noise, through its chip, to learn how each filter responds."""
+"""Measurement of each filter's response to the templates and to noise, on the programmed chip."""
 
 from dataclasses import dataclass
 
@@ -14,13 +14,15 @@ from xbar_sort.threads import ordered_map
 _PROBE_SAMPLES = 24_000
 _MAX_REPEATS = 8
 _FILTERS_AT_ONCE = 16
-# A tail is this share of the scores. It is heavy if it stands for this many times the deviation that their median does.
+# The tail is this fraction of the scores. It is heavy if it implies this many times the σ that the median implies.
 _TAIL_SHARE, _HEAVY = 0.003, 1.3
 
 
 @dataclass(frozen=True)
 class CalibrationStimuli:
-    """A bank's waveforms, with those that reach no filter in common played at the same time.
+    """Test signals that measure each filter's response to each template.
+
+    Templates that share no filter are summed, to save time.
 
     Attributes
     ----------
@@ -49,10 +51,10 @@ class CalibrationStimuli:
         return cls(reached, turns, signals)
 
     def responses(self, scorer: Scorer, noise_sample: np.ndarray) -> np.ndarray:
-        """For each pair in ``reached``, in row order, the filter's scores as the waveform passes: (pairs, lags).
+        """Return the response (pairs, lags) of each template-filter pair in ``reached``, in row order.
 
-        A waveform is played upright and inverted on the same noise, which dithers the converters and cancels in
-        the difference.
+        Each template is applied with both signs on the same noise, which dithers the converters and cancels in the
+        difference.
         """
         window, (num_turns, _, num_channels) = scorer.bank.window, self.signals.shape
         played = np.pad(self.signals, ((0, 0), (window.length - 1, 0), (0, 0))).reshape(-1, num_channels)
@@ -67,11 +69,11 @@ class CalibrationStimuli:
 
 
 def score_deviations(scorer: Scorer, noise_sample: np.ndarray, rounds: bool = True) -> np.ndarray:
-    """The deviation of each filter's scores on typical noise, on a chip that ``rounds`` in a converter or not.
+    """Estimate the σ of each filter's scores on noise. ``rounds`` says whether the DAC or the ADC quantises.
 
-    A median ignores the spikes left in that noise. It also misses the rare steps of a coarse ADC, which would then
-    pass for spikes. Those are told by noise of the same spectrum with no spikes: if its scores have a heavy tail
-    too, the chip made it, and the deviation is that of Gaussian noise with such a tail.
+    A median-based estimate ignores the spikes left in the noise sample. It also misses the rare steps of a coarse ADC,
+    which would then pass for spikes. To detect those, we score spike-free noise of the same spectrum. If its scores are
+    heavy-tailed too, the chip caused the tail, and we use the σ of Gaussian noise with such a tail.
     """
     deviations, tails = _core_and_tail(scorer.scores([noise_sample]))
     if not rounds or not (tails > _HEAVY * deviations).any():

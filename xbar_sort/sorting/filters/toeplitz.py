@@ -17,7 +17,7 @@ _TOLERANCE = 2e-4
 
 
 class _System(NamedTuple):
-    """``matrices`` is (2, frequencies, channels, padded channels).
+    """The linear system and its preconditioner. ``matrices`` is (2, frequencies, channels, padded channels).
 
     The preconditioner takes the principal ``axes`` of the noise in space as independent, each with its own spectrum.
     """

@@ -16,14 +16,14 @@ from xbar_sort.sorting.preprocessing.blanking import extremes
 from xbar_sort.sorting.preprocessing.cleaning import FLAT_SHARE, PIECE_MS
 from xbar_sort.spikes.chunks import Chunk
 
-# About so many of each block's inputs are kept, from spans all over the run.
+# About this many of each block's inputs are kept, from chunks all over the run.
 _KEPT_DRIVES = 64
 _CACHED_CHANNELS = 8
 
 
 @dataclass(frozen=True)
 class ReadCounts:
-    """The reads of some frames, which are the same on every instance of a chip.
+    """Counts of the crossbar reads (MVMs) in an interval, which are the same on every instance of a chip.
 
     ``rows`` has the duty and the pulses of all blocks' rows, one block after another. ``blanked`` and
     ``flat`` count frames on each channel.
@@ -44,7 +44,7 @@ class ReadCounts:
 
 
 class ActivityCounter:
-    """Counts the reads of a stretch of about ``num_frames`` from ``first_frame`` of the run, one chunk at a time."""
+    """Counts, chunk by chunk, the crossbar reads of an epoch of about ``num_frames`` samples from ``first_frame``."""
 
     def __init__(self, matcher: Matcher, num_frames: int, first_frame: int) -> None:
         self._matcher, self._num_frames, self._first_frame = matcher, num_frames, first_frame
@@ -52,7 +52,7 @@ class ActivityCounter:
         self._channels = np.concatenate([np.empty(0, np.int64), *(block.channels for block in self._blocks)])
 
     def count(self, chunk: Chunk, ready: PreprocessedChunk, start: int) -> ReadCounts:
-        """The reads of a chunk whose segment begins at frame ``start`` of the run."""
+        """Count the reads of a chunk whose segment begins at sample ``start`` of the run."""
         scorer, margin = self._matcher.scorer, self._matcher.decider.margin
         bad = bad_frames(self._matcher, chunk, ready)
         if not self._blocks:
@@ -88,7 +88,7 @@ class ActivityCounter:
         )
 
     def _some_drives(self, start: int, count: int, drive: Tensor, frames: list[np.ndarray]) -> list[list[np.ndarray]]:
-        """This span's share of the kept inputs, as a list that is empty or has an entry for each block."""
+        """Return this chunk's share of the kept row inputs: an empty list, or one list with an entry for each block."""
         first, last = (-(-_KEPT_DRIVES * frame // self._num_frames) for frame in (start, start + count))
         if first == last:
             return []
@@ -116,7 +116,7 @@ class ActivityCounter:
 
 
 def bad_frames(matcher: Matcher, chunk: Chunk, ready: PreprocessedChunk) -> tuple[np.ndarray, np.ndarray]:
-    """For each channel, the span's frames that were blanked, and those that were flat."""
+    """Count the chunk's blanked samples and its flat samples, for each channel."""
     count, blanked = chunk.count, np.zeros(len(matcher.noise_levels), np.int64)
     if ready.blanked is not None:
         blanked = np.count_nonzero(ready.blanked[ready.lead + matcher.decider.margin :][:count], axis=0)
@@ -140,7 +140,7 @@ def _duty_and_pulses(drive: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor]:
 
 @numba.njit(cache=True, nogil=True)
 def _row_sums(values: np.ndarray, channels: np.ndarray, taps: np.ndarray, frames: np.ndarray) -> np.ndarray:
-    """For each kind of ``values`` (kinds, channels, samples) and each row, its sum over ``frames``."""
+    """Sum ``values`` (kinds, channels, samples) over the reads at ``frames``, for each kind and crossbar row."""
     sums = np.zeros((len(values), len(channels)))
     for kind in range(len(values)):
         for frame in frames:

@@ -21,7 +21,7 @@ from xbar_sort.threads import ordered_map
 
 @dataclass(frozen=True)
 class PreprocessedChunk:
-    """Samples after artefact blanking and spike detection, which all simulated instances of a chip share.
+    """One chunk of the recording after artefact blanking and spike detection, shared by all simulated chips.
 
     Attributes
     ----------
@@ -29,9 +29,9 @@ class PreprocessedChunk:
         The samples (samples, channels) as they leave the blanker, of which ``lead`` precede the first that is
         scored, and a mask of those that were zeroed, if any were.
     driven
-        The same behind the DAC, ready for the cores.
+        The same samples after the DAC, ready for the cores.
     awake, crossings
-        If there is a gate: a mask (filters, scored samples) of the filters that it wakes, and its crossings at each.
+        If there is a gate: a mask (filters, scored samples) of the filters that it enables, and its crossings at each.
     """
 
     samples: np.ndarray
@@ -83,7 +83,7 @@ class Matcher:
         return (replace(chunk, flags=watch.flags(chunk.samples, chunk.first - margin - before)) for chunk in chunks)
 
     def watch(self) -> Watch | None:
-        """Return a volatile gate's cells, at rest."""
+        """Return the cells of a volatile spike detector in their resting state, or None if there are none."""
         return Watch(self.detector.cells) if self.detector and self.detector.cells else None
 
     def preprocess(self, samples: np.ndarray, flags: np.ndarray | None = None) -> PreprocessedChunk:
@@ -104,14 +104,14 @@ class Matcher:
         return PreprocessedChunk(samples, before, blanked, driven, awake, crossings)
 
     def score(self, ready: PreprocessedChunk, first: int, stream: int = RECORDING_STREAM) -> tuple[Tensor, Clipping]:
-        """Return the scores (filters, samples) from sample ``first`` on. A sleeping filter's are minus infinity."""
+        """Return the scores (filters, samples) from sample ``first`` on. A disabled filter's are minus infinity."""
         scores, clipping = self.scorer.run(ready.driven, first, stream)
         if ready.awake is not None:
             scores.masked_fill_(torch.from_numpy(~ready.awake).to(scores.device), -torch.inf)
         return scores, clipping
 
     def preprocess_chunk(self, chunk: Chunk) -> PreprocessedChunk:
-        """As `preprocess`, for a chunk that is filled up to a whole number of the rule's steps."""
+        """Run `preprocess` on a chunk, after padding it to a whole number of the rule's steps."""
         short = -chunk.count % self.decider.step
         return self.preprocess(np.pad(chunk.samples, ((0, short), (0, 0))) if short else chunk.samples, chunk.flags)
 

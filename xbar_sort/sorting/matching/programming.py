@@ -1,4 +1,4 @@
-"""Programming one chip, and calibrating its rule on what that chip then reads."""
+"""Programming one simulated chip, and calibrating its rule on that chip's own outputs."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _NOISE_SAMPLES = 16_384
 
 
 def pick_noise_sample(residual: np.ndarray) -> np.ndarray:
-    """Pieces from all over the traces, without the blank and the loudest ones."""
+    """Pick a noise sample from pieces all over ``residual``, leaving out the blanked and the loudest ones."""
     length = min(len(residual), _NOISE_SAMPLES // 16)
     pieces = residual[: len(residual) // length * length].reshape(-1, length, residual.shape[1])
     pieces = pieces[:: max(1, len(pieces) // 32)]

@@ -27,7 +27,7 @@ from xbar_sort.sorting.training.fine_tuning import fine_tuned_bank
 def prepare(
     recording: BaseRecording, source: TemplatesLike | CompiledSorter, settings: Settings
 ) -> tuple[SortSetup, CompiledSorter]:
-    """Do all that comes before a chip is programmed. ``source`` is the user's templates, or a stored program."""
+    """Run the steps that precede programming a chip. ``source`` is the user's templates, or a stored program."""
     if isinstance(source, CompiledSorter):
         return set_up_compiled(recording, source, settings)
     setup = set_up(recording, source, settings)
@@ -73,7 +73,7 @@ def on_ideal_chip(
 
 
 def compile_without_recording(source: TemplatesLike, settings: Settings) -> tuple[CompiledSorter, tuple[str, ...]]:
-    """Compile given waveforms for white noise. Return the sorter, and what to warn of."""
+    """Compile given waveforms for white noise. Return the sorter, and any warnings."""
     chip, rule = settings.chip, RULES[settings.rule]
     templates, has_scale, caveats = load_templates(source), True, tuple[str, ...]()
     if isinstance(templates, SorterOutput) and templates.use != "spikes":

@@ -37,7 +37,7 @@ class OutputUnits:
     indices: np.ndarray
 
     def select(self, found: Spikes) -> Spikes:
-        """Drop the background from spikes that are numbered by filter, and number and time the rest by unit."""
+        """Drop background spikes, and convert the rest from filter indices and peak times to the user's units."""
         found = found[found.units < len(self.indices)]
         units = self.indices[found.units]
         return Spikes(found.frames + self.shifts[units], units, found.amplitudes)
@@ -45,7 +45,7 @@ class OutputUnits:
 
 @dataclass(frozen=True, eq=False)
 class NoiseSample:
-    """A little of a recording's noise (samples, channels), and each channel's noise level."""
+    """A short sample of a recording's noise (samples, channels), and each channel's noise level."""
 
     traces: np.ndarray
     levels: np.ndarray
@@ -57,7 +57,7 @@ class NoiseSample:
 
 @dataclass(frozen=True, eq=False)
 class CompiledSorter:
-    """All that goes onto a chip. `SortProgram` is its public face.
+    """Everything that is loaded onto a chip. `SortProgram` is its public wrapper.
 
     Attributes
     ----------

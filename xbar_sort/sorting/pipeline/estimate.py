@@ -39,12 +39,13 @@ class CostEstimate:
 
 
 def check_spike_rate(spike_rate_hz: float) -> None:
+    """Raise `InputError` unless the firing rate is a number from 0 to 1000 Hz."""
     if not (isinstance(spike_rate_hz, Real) and 0 <= spike_rate_hz <= 1000):
         raise InputError(f"spike_rate_hz is {spike_rate_hz!r:.60}; give the rate of one unit, from 0 to 1000")
 
 
 def estimate_cost(sorter: CompiledSorter, spike_rate_hz: float, seed: int) -> CostEstimate:
-    """Calibrate the chip on the program's noise, which gives its ranges and its table, and estimate the rest."""
+    """Estimate the cost, after calibrating the converter ranges and the rule on the program's noise sample."""
     bank = _filters_of(sorter)
     seed = Settings.checked(chip=sorter.chip, device=torch.device("cpu"), rule=sorter.rule.name, seed=seed).seed
     check_spike_rate(spike_rate_hz)
@@ -78,7 +79,10 @@ def estimate_cost(sorter: CompiledSorter, spike_rate_hz: float, seed: int) -> Co
 
 
 def paper_row(sorter: CompiledSorter, seed: int) -> PaperRow:
-    """The paper's accounting of each named unit's stored levels on its largest channel, read with its own spike."""
+    """Apply the paper's cost accounting to each output unit's weights on its largest channel.
+
+    The input of each read is the unit's own template.
+    """
     bank = _filters_of(sorter)
     if not bank.program.blocks:
         raise InputError("the paper's accounting is of a crossbar, and this rule uses none; choose another rule")

@@ -87,7 +87,7 @@ def _own_digest(description: dict[str, Any]) -> str:
 
 
 def _file_digest(path: Path) -> str:
-    """A card's line ends do not count, as version control may change them."""
+    """Return a file's SHA-256. A card's line endings are ignored, as version control may change them."""
     if path.name == _CARD_FILE:
         return hashlib.sha256(decode_text(path.read_bytes(), str(path)).encode()).hexdigest()
     with path.open("rb") as file:
@@ -106,7 +106,7 @@ def _check_unchanged(description: dict[str, Any], folder: Path) -> None:
 
 
 def _bank_arrays(bank: FilterBank) -> dict[str, np.ndarray]:
-    """Each kind of the blocks' arrays is joined into one, block after block."""
+    """Return the bank's arrays for storage, with each kind of per-block array concatenated over the blocks."""
     blocks = bank.program.blocks
     joined = {
         "channels": [block.channels for block in blocks],
@@ -133,7 +133,10 @@ def _checked(
     kind: str,
     within: tuple[float, float] | None = None,
 ) -> np.ndarray:
-    """The compiled kernels check no index, so a file that another tool wrote is checked here."""
+    """Return a stored array after checking its shape, type and range.
+
+    The compiled kernels check no index, and another program may have written the file.
+    """
     array = arrays[name]
     fits = array.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, array.shape, strict=True))
     if not fits or array.dtype.kind != kind:

@@ -28,7 +28,7 @@ class RunRecord:
     first_matcher
         The chip as it was first programmed.
     awake_frames
-        The samples at which a filter was awake, as a mean over the filters.
+        The samples at which a filter was enabled, as a mean over the filters.
     """
 
     def __init__(self, recording: BaseRecording, sorter: CompiledSorter) -> None:
@@ -53,7 +53,7 @@ class RunRecord:
     def close_epoch(
         self, matcher: Matcher, counter: ActivityCounter, reads: ReadCounts, tracker: Tracker | None
     ) -> None:
-        """Sum up the chunks that were entered since the last call."""
+        """Close the current epoch, and total the chunks that were entered since the last call."""
         bank, arrays, backend = matcher.scorer.bank, matcher.scorer.arrays, self._sorter.backend(matcher)
         activity = counter.activity(reads, dict(self._operations), self._settle(matcher.decider.refractory))
         if tracker is not None:
@@ -72,7 +72,7 @@ class RunRecord:
         self.counts["failed_cells"] += sum(int(array.failed) for array in arrays.values())
 
     def _settle(self, refractory: int) -> int:
-        """Drop the open epoch's spikes that were found twice, and count those that are sent out."""
+        """Drop the current epoch's duplicate detections, and count the spikes that the chip sends out."""
         num_sent = 0
         for segment, parts in self._found.items():
             previous = Spikes.join(self._settled[segment][-1:])
@@ -88,6 +88,6 @@ class RunRecord:
         return spikes[(spikes.frames >= 0) & (spikes.frames < self._lengths[segment])]
 
     def spikes(self) -> list[Spikes]:
-        """Each segment's spikes of named units in order of time, by unit index and in the user's alignment."""
+        """Return each segment's output-unit spikes in time order, by unit index and in the user's alignment."""
         segments = (self._named(segment, Spikes.join(parts)) for segment, parts in enumerate(self._settled))
         return [spikes[np.lexsort((spikes.units, spikes.frames))] for spikes in segments]

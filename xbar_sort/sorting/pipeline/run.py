@@ -20,7 +20,7 @@ from xbar_sort.spikes.chunks import Chunk
 from xbar_sort.spikes.trains import without_repeats
 from xbar_sort.threads import ordered_map
 
-# It is told how many more samples of the recording have been sorted.
+# A progress callback, which receives the number of newly sorted samples.
 Advance = Callable[[int], None]
 
 
@@ -98,7 +98,7 @@ def _run_epoch(
     advance: Advance,
     tracker: Tracker | None = None,
 ) -> None:
-    """Sort chunks on chips whose cells stay as they are, and enter all that they do in their records."""
+    """Sort one epoch's chunks, during which no cell is rewritten, and log each chip's activity in its record."""
     first, shared = next(chunks), matchers[0]
     counter = ActivityCounter(shared, planned_frames, first.origin + first.chunk.first)
 

@@ -47,7 +47,7 @@ class SortSetup:
     noise, residual
         The noise model, and the calibration data without its spikes. Each is kept only if a later step needs it.
     notes
-        What to warn of.
+        Warnings for the user.
     given_spikes
         The spikes of this recording that came with the templates, if any did.
     """
@@ -185,7 +185,7 @@ def _calibration_length(recording: BaseRecording, labels: Spikes | None, setting
 def _read(
     recording: BaseRecording, front_end: FrontEnd, length: int, labels: Spikes | None, known_peak: float
 ) -> tuple[FrontEnd, CalibrationData, Spikes | None]:
-    """Read the calibration data, and shut the front end's channels that proved unusable there."""
+    """Read the calibration data, and zero the front end's gain on channels that proved unusable in it."""
     calibration, labels = read_calibration(recording, front_end, length, labels, known_peak, skip_flat=True)
     if not calibration.noise_levels.any():
         raise InputError("the calibration part is flat on every channel; check the file, or raise calibration_s")

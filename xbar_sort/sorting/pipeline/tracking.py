@@ -1,8 +1,8 @@
-"""Following slow drift: at intervals, the waveforms move toward the spikes just found, and the cells are rewritten.
+"""Tracking of slow electrode drift: templates are periodically updated from recent spikes, and the cells rewritten.
 
 The chip sums its own spikes' samples, and sends out the sums and every spike's time. The rest is done off the
 chip, as it was for the first filters. A unit that moves changes its size on each channel and keeps its shape in
-time, so only the sizes are followed. That keeps a waveform from sliding in time or turning into its neighbour's.
+time, so only those amplitudes are tracked. That keeps a waveform from sliding in time or turning into its neighbour's.
 """
 
 import numpy as np
@@ -23,9 +23,9 @@ from xbar_sort.spikes.windows import Window
 _SHAPES, _MIN_SHAPE = 3, 0.02
 # The share of itself by which a waveform is expected to change in a second, and in any one update at most.
 _CHANGE_A_SECOND, _MOST_CHANGE = 0.014, 0.3
-# The sums are already half an interval old, so waveforms are carried on by a share of their recent steps.
+# The sums are already half an interval old, so templates are extrapolated by a fraction of their recent steps.
 _MOMENTUM, _STEP_SHARE = 0.7, 0.4
-# Calibration's waveforms count as means of so many spikes. An update waits for the second number.
+# The initial templates count as means of the first number of spikes. An update needs at least the second.
 _FIRST_SPIKES, _MIN_SPIKES = 100, 3
 # A spike is not summed if a unit that reaches this share of its peak, on its peak channel, fires this near.
 _RIVAL_SHARE, _RIVAL_MS = 0.5, 1.0
@@ -34,14 +34,14 @@ _SPARE_CHANNELS = 1.5
 
 
 class Tracker:
-    """Follows each filter's waveform with a Kalman filter. Variances are shares of one spike's noise.
+    """Tracks each filter's template with a Kalman filter. Variances are relative to one spike's noise.
 
     Attributes
     ----------
     window, num_channels
         The size of each filter's sum.
     num_spikes
-        Those seen since the last update.
+        The number of spikes since the last update.
     """
 
     def __init__(
@@ -66,7 +66,7 @@ class Tracker:
         self._rivals = _rivals(bank.waveforms)
 
     def add(self, samples: np.ndarray, spikes: Spikes) -> None:
-        """Sum spikes that are in order of time, with frames that count from the first of ``samples``."""
+        """Add spikes to the running sums. They are in time order, and are indexed from the start of ``samples``."""
         self.num_spikes += len(spikes)
         # The amplitudes stay on the chip, so every spike is subtracted at its usual size.
         left = without_spikes(samples, Spikes.of(spikes.frames, spikes.units), self.bank.waveforms, self.window)
@@ -76,7 +76,10 @@ class Tracker:
         self._counts += summed.counts(len(self._counts))
 
     def _alone(self, spikes: Spikes) -> np.ndarray:
-        """What a drifted unit's subtraction leaves is often taken for a smaller unit, which must not learn it."""
+        """Mask the spikes that do not collide with a unit that is large on their peak channel.
+
+        The residual of a drifted unit is often detected as a smaller unit, whose template must not learn it.
+        """
         alone, reach = np.ones(len(spikes), bool), self._calibration.samples(_RIVAL_MS)
         for gap in range(1, len(spikes)):
             near = spikes.frames[gap:] - spikes.frames[:-gap] <= reach
@@ -88,7 +91,7 @@ class Tracker:
         return alone
 
     def update(self) -> FilterBank:
-        """Move the waveforms that have enough new spikes, and compile them all."""
+        """Update the templates that have enough new spikes, and recompile the whole bank."""
         chip, calibration, waveforms = self.bank.program.chip, self._calibration, self.bank.waveforms.copy()
         self._waited_s += self._interval_s
         ready = np.flatnonzero(self._counts >= _MIN_SPIKES)
@@ -100,7 +103,7 @@ class Tracker:
         return self.bank
 
     def _moved(self, units: np.ndarray) -> np.ndarray:
-        """The waveforms expected of ``units`` in the next interval."""
+        """Update the Kalman state of ``units``, and return their predicted templates for the next epoch."""
         counts, shapes, old = self._counts[units], self._shapes[units], self.bank.waveforms[units]
         carried = _MOMENTUM * self._steps[units]
         expected = self._means[units] + carried
@@ -121,7 +124,7 @@ class Tracker:
 
 
 def _noise_along(shapes: np.ndarray, noise: NoiseModel) -> np.ndarray:
-    """The variance that a mean channel's noise has along each unit's shapes (units, samples, shapes), summed."""
+    """Return an average channel's noise variance, summed over each unit's ``shapes`` (units, samples, shapes)."""
     power = np.einsum("fcc->f", noise.spectrum).real / np.count_nonzero(noise.variances)
     size = max(2 * (len(power) - 1), shapes.shape[1])
     power = np.interp(np.abs(fft.fftfreq(size)), np.linspace(0, 0.5, len(power)), power)

@@ -49,7 +49,7 @@ class BandPass(Stage):
         return filtered.astype(np.float32, order="C"), state
 
     def apply_to_templates(self, waveforms: np.ndarray, length: int) -> np.ndarray:
-        """A waveform that was cut from wide-band data rides on a baseline of its own.
+        """Filter templates, each of which has its own baseline if it was cut from wide-band data.
 
         The line through its two ends is taken off first, or the filter would ring at the cut.
         """
@@ -60,7 +60,10 @@ class BandPass(Stage):
         return signal.sosfilt(self.sections, waveforms - line, axis=1).astype(np.float32)
 
     def hardware(self, words: Circuits) -> StageHardware:
-        """A Butterworth numerator is 1, ±2, 1, which leaves two products a section. Each addition takes a cycle."""
+        """Describe the circuits. A Butterworth numerator is 1, ±2, 1, so a section needs only two multiplications.
+
+        Each addition takes a cycle.
+        """
         state, product = words.state_bits, words.state_bits * words.coefficient_bits
         return StageHardware(
             # A section reads two states and writes one.

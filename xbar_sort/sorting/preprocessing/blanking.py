@@ -1,17 +1,21 @@
-"""The chip's blanker, which keeps artefacts and stuck channels from the cores, and a watch for flat stretches."""
+"""On-chip blanking of artefacts and stuck channels, and a helper for finding flat intervals."""
 
 from dataclasses import dataclass
 
 import numba
 import numpy as np
 
-# A channel that repeats one value counts as stuck only beyond this many deviations of its noise.
+# A channel that repeats one value counts as stuck only beyond this many σ of its noise.
 STUCK_LEVEL = 3.0
 
 
 @dataclass(frozen=True)
 class Blanker:
-    """Zeroes a channel around each sample that is beyond ``limit``, or stuck beyond its entry of ``floors``."""
+    """Zeroes a channel around each sample that exceeds ``limit``, or that is stuck above its entry of ``floors``.
+
+    A channel is stuck once it has repeated a value ``stuck`` times. Blanking lasts from ``lead`` samples before a bad
+    sample to ``hold`` samples after it.
+    """
 
     limit: float
     floors: np.ndarray
@@ -21,11 +25,11 @@ class Blanker:
 
     @property
     def context(self) -> tuple[int, int]:
-        """Samples before and after a frame that decide whether it is blanked."""
+        """The numbers of samples before and after a sample that decide whether it is blanked."""
         return self.hold + self.stuck, self.lead
 
     def blank(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """``samples`` (samples, channels) without their context, and the mask of those blanked, if any are."""
+        """Return blanked ``samples`` (samples, channels) without their context, and the blanking mask or None."""
         before, after = self.context
         inner = slice(before, len(samples) - after)
         if not _is_suspect(samples, np.float32(self.limit), self.floors, self.stuck // 3 or 1):
@@ -36,7 +40,7 @@ class Blanker:
 
 @numba.njit(cache=True, nogil=True)
 def _is_suspect(samples: np.ndarray, limit: np.float32, floors: np.ndarray, stride: int) -> bool:
-    """A quick test that is true whenever a sample is bad."""
+    """Screen the samples quickly. This never misses a bad sample, but it may give a false alarm."""
     values, count = samples.ravel(), 0
     for index in range(len(values)):
         count += abs(values[index]) > limit
@@ -68,7 +72,7 @@ def _bad_samples(
 
 @numba.njit(cache=True, nogil=True, fastmath={"nnan", "nsz"})
 def extremes(samples: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest value (pieces, channels) in each whole piece of ``size`` samples."""
+    """Return the minima and maxima (pieces, channels) of each complete piece of ``size`` samples."""
     lows = samples[: len(samples) // size * size : size].copy()
     highs = lows.copy()
     for piece in range(len(lows)):

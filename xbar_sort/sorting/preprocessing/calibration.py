@@ -1,4 +1,4 @@
-"""The part of a recording that templates, filters and thresholds are made from."""
+"""The calibration data: the part of a recording from which templates, filters and thresholds are estimated."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,7 +28,7 @@ _MAX_NEIGHBOURS = 16
 
 @dataclass(frozen=True)
 class CalibrationData:
-    """Traces (samples, channels) behind the front end.
+    """Calibration traces (samples, channels), as they leave the front end.
 
     The first ``num_continuous`` samples are the start of the signal. Any others are short pieces around
     later labelled spikes. ``distances`` between channels are all zero if the recording has no geometry.
@@ -42,7 +42,7 @@ class CalibrationData:
 
     @classmethod
     def of_white_noise(cls, rate: float, num_channels: int) -> "CalibrationData":
-        """What stands in when there is no recording: the same noise level of 1 on every channel, and no geometry."""
+        """Return a substitute for a missing recording, with a noise level of 1 on every channel and no geometry."""
         return cls(np.full((1, num_channels), MEDIAN_OF_NORMAL, np.float32), 1, rate, np.zeros((num_channels,) * 2))
 
     @cached_property
@@ -58,7 +58,7 @@ class CalibrationData:
         return near | near.T
 
     def without_gaps(self) -> list[np.ndarray]:
-        """The runs of the continuous traces that lie between stretches which are zero on every channel."""
+        """Split the continuous traces at the intervals that are zero on every channel, and drop those intervals."""
         traces, size = self.traces[: self.num_continuous], self.samples(PIECE_MS)
         live = np.logical_or.reduceat(traces.any(axis=1), np.arange(0, len(traces), size))
         edges = size * np.flatnonzero(np.diff(live, prepend=False, append=False))
@@ -85,10 +85,10 @@ def read_calibration(
     known_peak: float = 0.0,
     skip_flat: bool = False,
 ) -> tuple[CalibrationData, Spikes | None]:
-    """Read the first ``num_samples``, counted through the segments, and place ``labels`` in what was read.
+    """Read calibration data from the first ``num_samples``, and re-index ``labels`` to the traces that were read.
 
-    The frames of ``labels`` are counted through the segments too. Bad channels and stretches are zeroed, but
-    never a spike of up to ``known_peak``. With ``skip_flat``, if not all fits in memory, a flat start is left out.
+    Sample indices run through the concatenated segments. Bad channels and intervals are zeroed, but never a spike of
+    amplitude up to ``known_peak``. With ``skip_flat``, a flat start is skipped if the data does not all fit in memory.
     """
     rate = recording.sampling_frequency
     continuous = min(num_samples, MAX_VALUES // recording.get_num_channels())
@@ -115,7 +115,7 @@ def read_calibration(
 
 
 def _top_up(labels: Spikes, start: int, stop: int, margin: int, most: int) -> list[tuple[int, int]]:
-    """Pieces between ``start`` and ``stop`` that bring rare units up to ``_WANTED_SPIKES``, the rarest first."""
+    """Choose intervals from ``start`` to ``stop`` that bring rare units up to ``_WANTED_SPIKES``, rarest first."""
     ranks = labels.ranks()
     wanted = np.flatnonzero((ranks < _WANTED_SPIKES) & (labels.frames >= start + margin) & (labels.frames < stop))
     pieces: list[tuple[int, int]] = []

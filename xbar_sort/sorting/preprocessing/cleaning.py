@@ -1,4 +1,4 @@
-"""Taking bad channels, flat stretches and artefacts out of the calibration part, before anything learns from it."""
+"""Removal of bad channels, flat intervals and artefacts from the calibration data, before anything is estimated."""
 
 from dataclasses import dataclass
 
@@ -10,20 +10,20 @@ from xbar_sort.sorting.preprocessing.blanking import extremes
 from xbar_sort.spikes.trains import Spikes
 
 PIECE_MS = 5.0
-# A piece is flat if it spans less than this share of what its channel, or the usual channel, does.
+# A piece is flat if its peak-to-peak range is under this fraction of its channel's or the median channel's.
 FLAT_SHARE = 1e-3
-# Below this share of the loudest pieces, a span is only a filter's rounding.
+# Below this share of the loudest pieces, a peak-to-peak range is only a filter's rounding error.
 _ROUNDING = 1e-6
 # A channel is unusable if it is flat, or carries artefacts, for these shares of the time that others do not.
 _MOST_FLAT, _MOST_SPOILT = 0.2, 0.5
-# A channel that spans this many times what the usual channel does is saturating or disconnected.
+# A channel with this many times the median channel's peak-to-peak range is saturating or disconnected.
 _WILD = 10.0
-# A quiet piece spans about this many deviations of its noise.
+# A spike-free piece has a peak-to-peak range of about this many σ.
 _SPAN_DEVIATIONS = 4.5
 # An artefact exceeds this many times the usual peak of half a second, and the largest known spike.
 _ABOVE_USUAL, _ABOVE_KNOWN = 5.0, 3.0
 _PIECES_A_PERIOD = 100
-# Artefacts that come in most periods set that usual peak. They are told by their size: a multiple of the largest
+# Artefacts that come in most periods set that usual peak. They are recognised by amplitude: a multiple of the largest
 # known spike and of the noise, or with none known, of the smaller events and of the noise.
 _FAR_ABOVE_KNOWN, _FAR_ABOVE_EVENTS = (8.0, 100.0), (20.0, 200.0)
 _EVENT_DEVIATIONS = 6.0
@@ -39,7 +39,11 @@ _IN_TIME = np.ones((3, 1), bool)
 
 @dataclass(frozen=True)
 class Cleaned:
-    """``usable`` masks the channels. ``blank`` masks the (pieces, channels) of ``size`` samples that were zeroed."""
+    """The outcome of cleaning.
+
+    ``usable`` masks the good channels, and ``blank`` the (pieces, channels) that were zeroed. A piece has ``size``
+    samples.
+    """
 
     usable: np.ndarray
     blank: np.ndarray
@@ -47,13 +51,13 @@ class Cleaned:
     artefact_s: float
 
     def clear_of_blanks(self, labels: Spikes) -> Spikes:
-        """The labels where at least half of the usable channels were left as they were."""
+        """Keep the labelled spikes at whose times at least half of the usable channels were not blanked."""
         spoilt = np.append(2 * self.blank[:, self.usable].sum(axis=1) > self.usable.sum(), False)
         return labels[~spoilt[np.minimum(labels.frames // self.size, len(spoilt) - 1)]]
 
 
 def clean_traces(traces: np.ndarray, rate: float, labels: Spikes | None, known_peak: float) -> Cleaned:
-    """Zero, in place, what is not neural signal.
+    """Zero bad channels, flat intervals and artefacts, in place.
 
     No spike of ``labels``, or of up to ``known_peak``, is taken for an artefact, however rare its unit is.
     """
@@ -67,7 +71,7 @@ def clean_traces(traces: np.ndarray, rate: float, labels: Spikes | None, known_p
     if not usable.any():
         traces[:] = 0
         return Cleaned(usable, np.ones_like(flat), size, 0.0)
-    # A low quantile, since a channel with a large, busy unit spans much in many pieces.
+    # A low quantile, since a channel with a large, busy unit has a wide range in many pieces.
     floors = _quantile_where(spans, ~flat, 0.2)
     if usable.sum() > 2:
         usable &= floors <= _WILD * np.median(floors[usable])
@@ -99,14 +103,14 @@ def clean_traces(traces: np.ndarray, rate: float, labels: Spikes | None, known_p
 
 
 def _quantile_where(values: np.ndarray, kept: np.ndarray, share: float) -> np.ndarray:
-    """For each channel of (pieces, channels), a quantile of the values that are ``kept``; 0 if none is."""
+    """Return each channel's quantile of the ``kept`` values (pieces, channels), or 0 if none is kept."""
     ordered = np.sort(np.where(kept, values, np.inf), axis=0)
     chosen = ordered[(share * kept.sum(axis=0)).astype(np.int64), np.arange(values.shape[1])]
     return np.where(kept.any(axis=0), chosen, 0)
 
 
 def _artefact_limit(largest: np.ndarray, known_peak: float, noise: float) -> float:
-    """The size above which a peak is no spike. ``largest`` is each piece's peak over the channels."""
+    """Return the amplitude above which a peak is an artefact. ``largest`` is each piece's peak over all channels."""
     periods = np.array_split(largest, max(min(5, len(largest)), len(largest) // _PIECES_A_PERIOD))
     rare = max(_ABOVE_USUAL * float(np.median([period.max() for period in periods])), _ABOVE_KNOWN * known_peak)
     spike, (times_spike, times_noise) = known_peak, _FAR_ABOVE_KNOWN
@@ -118,7 +122,7 @@ def _artefact_limit(largest: np.ndarray, known_peak: float, noise: float) -> flo
 
 
 def _labelled_peak(largest: np.ndarray, labels: Spikes, size: int, noise: float) -> float:
-    """The largest, over units, of the median peak around a unit's labels."""
+    """Return the largest, over units, of the median peak amplitude around a unit's labelled spikes."""
     around = labels.frames[:, None] // size + np.arange(-_LABEL_REACH_PIECES, _LABEL_REACH_PIECES + 1)
     peaks, counts = largest[np.clip(around, 0, len(largest) - 1)].max(axis=1, initial=0), labels.counts(0)
     units = np.flatnonzero(counts)

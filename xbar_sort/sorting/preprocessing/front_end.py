@@ -18,7 +18,8 @@ STAGES: dict[str, type[Stage]] = {BandPass.name: BandPass}
 # Whether a stage is used: if the recording calls for it, always, or never.
 StageMode = Literal["auto", "on", "off"]
 
-# The sample takes so many pieces from so many seconds. One is live if this share of its samples are new values.
+# The front end is fitted to short pieces of the first seconds. A piece is live if more than the given fraction of its
+# samples differ from the one before.
 _PIECES, _PIECE_MS, _SAMPLED_S, _LIVE_SHARE = 20, 100.0, 30.0, 0.1
 _MEDIAN_SAMPLES = 1000
 
@@ -38,7 +39,7 @@ class FrontEnd:
     def design(cls, recording: BaseRecording, num_samples: int, modes: Mapping[str, StageMode]) -> Self:
         """Fit a front end to the first ``num_samples``, with the stages that ``modes`` lists in their order.
 
-        Each figure is a median over short pieces, without the flat ones, so artefacts and gaps do not sway it.
+        Each estimate is a median over short pieces, without the flat ones, so artefacts and gaps do not sway it.
         """
         pieces = _read_pieces(recording, num_samples)
         live = (pieces[:, 1:] != pieces[:, :-1]).mean(axis=1) > _LIVE_SHARE
@@ -56,7 +57,7 @@ class FrontEnd:
         return sum(stage.context_samples for stage in self.stages)
 
     def apply(self, stored: np.ndarray, states: Sequence[Any] = ()) -> tuple[np.ndarray, Sequence[Any]]:
-        """Return float32 traces (samples, channels), and the states to go on from. With none, it starts at rest."""
+        """Return float32 traces (samples, channels) and the stages' next states. With no states, they start at rest."""
         # Float32 would round away a small signal that rides on a large offset.
         exact = np.promote_types(stored.dtype, np.float32)
         traces = np.subtract(stored, self.offsets, dtype=exact, order="C").astype(np.float32, copy=False)
@@ -76,7 +77,7 @@ class FrontEnd:
 
 
 def design_stages(sample: SignalSample, modes: Mapping[str, StageMode]) -> tuple[Stage, ...]:
-    """Build the stages that are on or needed. Each is shown the sample as those before it leave it."""
+    """Build the stages that are on or needed. Each is fitted to the sample as the earlier stages leave it."""
     stages = []
     for position, (name, mode) in enumerate(modes.items(), 1):
         stage = registered(STAGES, name, "front_end.stages")(sample)
@@ -88,7 +89,7 @@ def design_stages(sample: SignalSample, modes: Mapping[str, StageMode]) -> tuple
 
 
 def pass_templates(waveforms: np.ndarray, stages: Iterable[Stage], tail: int) -> np.ndarray:
-    """Pass scaled waveforms (units, samples, channels) through ``stages``, with ``tail`` more samples to ring in."""
+    """Pass scaled waveforms (units, samples, channels) through ``stages``, with ``tail`` extra samples for ringing."""
     passed = np.pad(waveforms, ((0, 0), (0, tail), (0, 0)))
     for stage in stages:
         passed = stage.apply_to_templates(passed, waveforms.shape[1])

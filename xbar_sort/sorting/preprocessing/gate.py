@@ -1,4 +1,4 @@
-"""The event gate: which filters are awake at which frames."""
+"""Event-driven spike detection (the card's ``gate``), which decides when each filter is enabled."""
 
 from dataclasses import dataclass
 
@@ -11,9 +11,10 @@ from xbar_sort.switching.gate_cells import GateCells
 
 @dataclass(frozen=True)
 class SpikeDetector:
-    """A sample beyond its channel's threshold wakes the filters that watch it, for ``reach`` frames each way.
+    """Enables a filter for ``reach`` samples on each side of a threshold crossing on one of its trigger channels.
 
-    With ``cells``, the samples of the bins that those flag do so instead.
+    ``watched`` (filters, channels) masks the trigger channels. With volatile ``cells``, the samples of the time bins
+    that the cells flag take the place of the crossings.
     """
 
     thresholds: np.ndarray
@@ -25,7 +26,7 @@ class SpikeDetector:
     def of(
         cls, gate: Gate, rate: float, levels: np.ndarray, watched: np.ndarray, waveforms: np.ndarray
     ) -> "SpikeDetector":
-        """For channels with this noise, and the waveforms (filters, samples, channels) of those that watch them."""
+        """Build a detector from noise ``levels``, trigger channels and templates (filters, samples, channels)."""
         assert gate.threshold is not None
         thresholds = (gate.threshold * np.where(watched.any(axis=0) & (levels > 0), levels, np.inf)).astype(np.float32)
         if not gate.is_volatile:
@@ -39,9 +40,10 @@ class SpikeDetector:
         return self.reach + (self.cells.bin_samples - 1 if self.cells else 0)
 
     def awake(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mask (filters, frames) for samples or flags (frames, channels), and the crossings in each frame.
+        """Return the mask (filters, samples) of enabled filters, and the number of crossings at each sample.
 
-        The first and last ``reach`` frames are only context, and are cut from both.
+        The input (samples, channels) holds traces or flags. Its first and last ``reach`` samples are only context, and
+        are cut from both results.
         """
         awake, crossings = _wake(np.asarray(samples, np.float32), self.thresholds, self.watched, self.reach)
         inner = slice(self.reach, len(samples) - self.reach)

@@ -60,10 +60,10 @@ class Stage(ABC):
 
     @abstractmethod
     def apply(self, traces: np.ndarray, state: Any) -> tuple[np.ndarray, Any]:
-        """Return new float32 traces (samples, channels), and the state for the next call. The first has None."""
+        """Return new float32 traces (samples, channels) and the next state. ``state`` is None on the first call."""
 
     def apply_to_templates(self, waveforms: np.ndarray, length: int) -> np.ndarray:
-        """Pass waveforms (units, samples, channels), which are zero from sample ``length`` on, as traces are passed."""
+        """Filter templates (units, samples, channels) as traces are filtered. They are zero from ``length`` on."""
         return np.stack([self.apply(np.pad(one, ((1, 0), (0, 0))), None)[0][1:] for one in waveforms])
 
     @abstractmethod

@@ -53,7 +53,8 @@ class Decider(ABC):
     def decide(self, scores: Tensor, awake: np.ndarray | None) -> Decided:
         """Find the spikes in scores (filters, margin + steps + margin), timed from the first step's start.
 
-        A score that does not exist, because its filter is not ``awake`` or the traces have ended, is minus infinity.
+        A score that does not exist, because its filter is disabled in ``awake`` or the traces have ended, is minus
+        infinity.
         """
 
     @abstractmethod
@@ -70,7 +71,7 @@ class Decider(ABC):
 
 
 class DecisionRule(ABC):
-    """A way from templates to filters, and from their scores to spikes.
+    """A method that makes filters from templates, and turns their scores into spikes.
 
     To add a rule, subclass this and `Decider` in one module, and enter an instance in `registry.RULES`.
 
@@ -115,5 +116,6 @@ class DecisionRule(ABC):
     ) -> Decider:
         """Measure the rule's constants through ``scorer``, so that they absorb that chip's errors.
 
-        ``stimuli`` play the templates, and ``noise_sample`` (samples, channels) is noise with few spikes in it.
+        ``stimuli`` hold the templates as test signals, and ``noise_sample`` (samples, channels) is noise with few
+        spikes in it.
         """

@@ -34,7 +34,7 @@ _BEYOND_SHARE = 0.5
 
 
 class ChannelScorer(Scorer):
-    """A unit's score is its channel's sample, turned so that spikes point upward. No core is read."""
+    """Scores each unit by its channel's sample, signed so that spikes are positive. No crossbar is read."""
 
     def __init__(self, bank: FilterBank, seed: int, examples: np.ndarray, write_index: int = 0) -> None:
         self.bank, self.device, self.arrays = bank, torch.device("cpu"), {}
@@ -54,7 +54,7 @@ class ChannelScorer(Scorer):
 
 @dataclass
 class Crossings(Decider):
-    """A spike wherever a score is above its threshold, and the largest of its channel within ``margin`` samples."""
+    """Detects a spike where a score exceeds its threshold and is its channel's largest within ``margin`` samples."""
 
     thresholds: np.ndarray
     margin: int

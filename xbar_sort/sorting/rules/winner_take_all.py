@@ -27,9 +27,9 @@ WINNER_WINDOW_MS = 0.5
 
 
 def paper_filters(waveforms: np.ndarray, bits: int | None) -> tuple[np.ndarray, float]:
-    """Normalised, quantised templates, and the weight that the cells' top level stands for.
+    """Return normalised, quantised templates, and the weight that the cells' top level represents.
 
-    Each template is divided by its Frobenius norm. 2^bits levels are spread from the library's minimum to its
+    Each template is divided by its Frobenius norm. 2^bits levels are spread from the template set's minimum to its
     maximum, and then shifted so that the one nearest zero is zero and takes no conducting cell.
     """
     norms = np.linalg.norm(waveforms, axis=(1, 2), keepdims=True)
@@ -42,7 +42,7 @@ def paper_filters(waveforms: np.ndarray, bits: int | None) -> tuple[np.ndarray, 
 
 
 def paper_thresholds(scores: Iterable[np.ndarray]) -> np.ndarray:
-    """Three standard deviations of each filter's scores, spikes included."""
+    """Return thresholds of three standard deviations of each filter's scores, spikes included."""
     count, sums = 0, np.zeros((2, 1))
     for block in scores:
         count += block.shape[1]
@@ -52,7 +52,7 @@ def paper_thresholds(scores: Iterable[np.ndarray]) -> np.ndarray:
 
 @dataclass
 class WinnerTakeAll(Decider):
-    """A spike wherever a score is above its threshold, and the largest such within ``margin`` frames.
+    """Detects a spike where a score is the largest above-threshold score within ``margin`` samples.
 
     Of equal scores the earliest wins, and then the first filter.
     """
@@ -63,7 +63,7 @@ class WinnerTakeAll(Decider):
     refractory: int = 0
 
     def peaks(self, scores: Tensor) -> tuple[Tensor, Tensor]:
-        """For each frame within the margins, whether it holds a spike, and whose. Stays on the device."""
+        """For each sample between the margins, return whether it has a spike and of which unit, on the device."""
         best, units = scores.masked_fill(scores <= self.thresholds.unsqueeze(1), -torch.inf).max(dim=0)
         sides = functional.max_pool1d(best.view(1, 1, -1), self.margin, 1).flatten()
         count = len(best) - 2 * self.margin
@@ -127,4 +127,5 @@ class PaperRule(DecisionRule):
 
 
 def winner_radius(rate: float) -> int:
+    """Return the winner-take-all window's reach on each side, in samples."""
     return samples_in(WINNER_WINDOW_MS, rate)

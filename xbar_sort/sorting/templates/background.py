@@ -1,4 +1,4 @@
-"""Background columns, which stand for spikes that no template names. They compete and are not reported."""
+"""Multi-unit background templates, for spikes of no output unit. They compete for spikes but are not reported."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ from xbar_sort.spikes.subtraction import without_spikes
 from xbar_sort.spikes.trains import Spikes
 
 _REFINEMENTS = 2
-# A background with under this share of the named units' spikes is not worth a second round.
+# A background with under this share of the output units' spikes is not worth a second round.
 _NOTABLE_SHARE = 0.05
 # A copy of a unit has at least this cosine with it, by their sizes on each channel.
 _COPY_LIKENESS = 0.5
@@ -27,7 +27,7 @@ _COINCIDENCE_MS = 1.0
 
 
 def templates_from_spikes(calibration: CalibrationData, chip: Chip, means: np.ndarray, spikes: Spikes) -> TemplateSet:
-    """Add the background to units whose spikes in the calibration part are known."""
+    """Denoise the templates of units with known spikes in the calibration data, and add background templates."""
     residual = without_spikes(calibration.traces, spikes, means, calibration.template_window(chip))
     noise = measure_noise(calibration, chip, residual)
     waveforms = denoise(means, spikes.counts(len(means)), noise)
@@ -43,10 +43,10 @@ def templates_from_spikes(calibration: CalibrationData, chip: Chip, means: np.nd
 
 
 def templates_from_waveforms(calibration: CalibrationData, settings: Settings, templates: np.ndarray) -> TemplateSet:
-    """Add the background to bare templates, whose spikes are first found in software.
+    """Add background templates to templates that came without spike times, after finding their spikes in software.
 
-    At first the templates also claim spikes of other cells. Those that leave an event behind are put back, to
-    be clustered with the rest of the background. The second time, that background competes for them.
+    At first the templates also claim spikes of other neurons. Spikes that leave a peak in the residual are added back,
+    and clustered with the rest of the background. In the second round, the background templates compete for them.
     """
     traces, count = calibration.traces, len(templates)
     templates, effective_num_spikes, spikes, residual = refine_templates(calibration, settings, templates)
@@ -54,7 +54,7 @@ def templates_from_waveforms(calibration: CalibrationData, settings: Settings, t
     for refinement in range(1, _REFINEMENTS + 1):
         noise, named = measure_noise(calibration, settings.chip, residual), spikes[spikes.units < count]
         waveforms = denoise(templates, np.maximum(named.counts(count), effective_num_spikes), noise)
-        # The residual lends its memory for a while.
+        # The residual's buffer is reused here, and restored below.
         fitting = named[_fit_well(calibration, residual, named, templates)]
         others = without_spikes(traces, fitting, waveforms, calibration.template_window(settings.chip), out=residual)
         clusters = cluster_events(others, *detect_peaks(others, calibration), calibration)
@@ -70,7 +70,7 @@ def templates_from_waveforms(calibration: CalibrationData, settings: Settings, t
 
 
 def _fit_well(calibration: CalibrationData, residual: np.ndarray, spikes: Spikes, templates: np.ndarray) -> np.ndarray:
-    """A mask of the spikes that leave no event behind on their templates' channels."""
+    """Mask the spikes whose subtraction leaves no peak on their templates' channels."""
     reaches = np.abs(templates).max(axis=1) > calibration.noise_levels
     frames, channels = detect_peaks(residual, calibration)
     events, culprits = _coincidences(calibration, frames, spikes)
@@ -78,7 +78,7 @@ def _fit_well(calibration: CalibrationData, residual: np.ndarray, spikes: Spikes
 
 
 def _coincidences(calibration: CalibrationData, frames: np.ndarray, spikes: Spikes) -> tuple[np.ndarray, np.ndarray]:
-    """The indices of every event and spike that are close in time."""
+    """Return the indices of the peak and of the spike, for every such pair that is close in time."""
     order, reach = np.argsort(spikes.frames, kind="stable"), calibration.samples(_COINCIDENCE_MS)
     first, last = (np.searchsorted(spikes.frames[order], frames + shift) for shift in (-reach, reach + 1))
     events = np.repeat(np.arange(len(frames)), last - first)
@@ -88,7 +88,7 @@ def _coincidences(calibration: CalibrationData, frames: np.ndarray, spikes: Spik
 def _with_background(
     calibration: CalibrationData, chip: Chip, named: TemplateSet, others: np.ndarray, clusters: Spikes
 ) -> TemplateSet:
-    """``named`` and the units that ``clusters`` show in the traces ``others``, unless they copy a named one."""
+    """Add to ``named`` the templates of ``clusters`` in the traces ``others``, except duplicates of an output unit."""
     if not len(clusters):
         return named
     chip = software_chip(chip)

@@ -1,4 +1,4 @@
-"""The units that the user names, cut to the sorter's window."""
+"""The user's units, with their templates cut to the sorter's window."""
 
 from dataclasses import dataclass
 
@@ -23,7 +23,7 @@ _CLEAR_SAMPLE = 5.0
 
 @dataclass(frozen=True)
 class Units:
-    """Waveforms with their peaks at the window's frame. A unit's spike time is ``shifts`` frames from its peak."""
+    """Templates aligned on their peaks. A unit's spike time is ``shifts`` samples after its peak."""
 
     ids: np.ndarray
     waveforms: np.ndarray
@@ -33,7 +33,7 @@ class Units:
 def units_from_spikes(
     calibration: CalibrationData, chip: Chip, ids: np.ndarray, labels: Spikes
 ) -> tuple[Units, Spikes]:
-    """Each unit's mean waveform, and the labelled spikes moved onto their peaks."""
+    """Estimate each unit's template from its labelled spikes. Also return those spikes, shifted to the peak."""
     reach = calibration.window(LABEL_REACH_MS, 2 * LABEL_REACH_MS)
     sparsity = sparsity_of_spikes(calibration, chip, calibration.traces, labels, len(ids), reach)
     means = fit_templates_lstsq(calibration.traces, labels, reach, sparsity, iterations=1)
@@ -46,7 +46,7 @@ def units_from_spikes(
 def units_from_templates(
     calibration: CalibrationData, chip: Chip, shapes: InputTemplates, recording: BaseRecording, front_end: FrontEnd
 ) -> tuple[Units, list[str]]:
-    """Given waveforms as they leave the front end, and what to warn of."""
+    """Pass the user's templates through the front end, scale and centre them, and return them with any warnings."""
     offsets = front_end.offsets * front_end.gains
     waveforms = shapes.waveforms if shapes.has_scale else shapes.without_offsets()
     if not shapes.in_microvolts:

@@ -1,4 +1,4 @@
-"""Learning units from the calibration part, when no templates are given. docs/learning.md explains the steps."""
+"""Unsupervised template discovery in the calibration data. docs/learning.md explains the steps."""
 
 from dataclasses import replace
 
@@ -24,12 +24,13 @@ from xbar_sort.threads import ordered_map
 
 _SEARCHES = 3
 _AVERAGED_EVENTS = 1000
-# Sizes in deviations of the whitened noise: to get a filter, to be reported, and to be reported with no more proof.
+# The SNRs in whitened noise that a cluster needs to get a filter, to be reported, and to be reported with no further
+# test.
 _MIN_SIZE, _MIN_UNIT_SIZE, _CLEAR_SIZE = 5.0, 5.5, 10.0
 
 
 def learn_templates(calibration: CalibrationData, settings: Settings) -> TemplateSet:
-    """Learn units with no templates. Those to be reported come first, the largest first, and the background last.
+    """Learn templates by clustering. Output units come first, largest first, and the background comes last.
 
     Each search splits the known units, looks for others in their residual, merges, and finds all spikes anew.
     """
@@ -70,14 +71,14 @@ def _whitened(calibration: CalibrationData, raw: Residual, noise: NoiseModel) ->
 
 
 def _known(white: Residual) -> list[tuple[Events, int]]:
-    """Each unit's spikes, and its strongest channel."""
+    """Return each known unit's spikes as events, with its strongest channel."""
     events = Events(white.spikes.frames - white.slopes.astype(np.float64), np.arange(len(white.spikes)))
     channels = np.einsum("utc,utc->uc", white.waveforms, white.waveforms).argmax(axis=1)
     return [(events[white.spikes.units == unit], channel) for unit, channel in enumerate(channels.tolist())]
 
 
 def _unknown(calibration: CalibrationData, white: Residual, prototypes: Prototypes) -> list[tuple[Events, int]]:
-    """The residual's events of each sign on each channel, and that channel."""
+    """Detect peaks in the residual, and return them grouped by channel and sign, each group with its channel."""
     frames, channels, upward = prototypes.detect(white.traces, calibration)
     events, keys = Events(frames.astype(np.float64), np.full(len(frames), -1)), 2 * channels + upward
     return [(events[keys == key], key // 2) for key in np.unique(keys).tolist()]
@@ -86,7 +87,7 @@ def _unknown(calibration: CalibrationData, white: Residual, prototypes: Prototyp
 def _clusters(
     calibration: CalibrationData, white: Residual, groups: list[tuple[Events, int]], split: bool
 ) -> list[Cluster]:
-    """The distinct clusters in groups of events, the largest first."""
+    """Cluster groups of events, and return the distinct clusters, highest SNR first."""
     groups = [group for group in groups if len(group[0]) >= MIN_EVENTS]
     if not groups:
         return []
@@ -105,7 +106,7 @@ def _is_unit(cluster: Cluster, spikes: Spikes) -> bool:
 def _waveforms(
     calibration: CalibrationData, chip: Chip, raw: Residual, clusters: list[Cluster], noise: NoiseModel
 ) -> np.ndarray:
-    """Each cluster's mean in the traces as they are, centred on its peak."""
+    """Return each cluster's denoised mean in the unwhitened traces, centred on its peak."""
     levels, window = calibration.noise_levels, calibration.template_window(chip)
 
     def centred_mean(cluster: Cluster) -> np.ndarray:

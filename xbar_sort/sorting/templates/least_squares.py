@@ -1,4 +1,4 @@
-"""Mean waveforms without what colliding spikes add to them: the joint least-squares fit of all units."""
+"""Joint least-squares estimation of all templates, which removes the bias that colliding spikes add to a mean."""
 
 import numba
 import numpy as np
@@ -11,14 +11,14 @@ from xbar_sort.threads import ordered_map
 _ITERATIONS = 4
 # The fit is good enough once its error is this share of the plain means'.
 _TOLERANCE = 0.04
-# Channels do not affect each other. So many are fitted together, so many frames at a time, which fits the cache.
+# Channels do not affect each other. This many are fitted together, this many frames at a time, which fits the cache.
 _CHANNELS, _FRAMES = 16, 2048
 
 
 def fit_templates_lstsq(
     traces: np.ndarray, spikes: Spikes, window: Window, sparsity: np.ndarray, iterations: int = _ITERATIONS
 ) -> np.ndarray:
-    """Waveforms (units, samples, channels) that are zero outside ``sparsity`` (units, channels).
+    """Fit templates (units, samples, channels) that are zero outside ``sparsity`` (units, channels).
 
     With no ``iterations`` they are the plain means.
     """
@@ -69,7 +69,10 @@ def _snippet_sums(
     units: np.ndarray,
     waveforms: np.ndarray,
 ) -> np.ndarray:
-    """Each unit's summed snippets, shaped as ``waveforms``: of the traces, or else of its spikes' waveforms alone."""
+    """Sum each unit's snippets, cut from the traces if ``of_traces``, or else from its spikes' reconstruction.
+
+    The reconstruction superposes ``waveforms`` at the spikes of all units. The result is shaped as ``waveforms``.
+    """
     _, taps, width = waveforms.shape
     sums, block = np.zeros(waveforms.size, np.float32), np.empty(_FRAMES * width, np.float32)
     flat, source = waveforms.reshape(-1), traces[:, first_channel : first_channel + width]

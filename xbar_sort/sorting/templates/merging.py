@@ -14,14 +14,14 @@ from xbar_sort.sorting.templates.sparsity import sparsity_of_spikes
 from xbar_sort.spikes.trains import Spikes
 from xbar_sort.spikes.waveforms import mean_waveforms, peak_positions
 
-# Waveforms nearer than 3 deviations of the noise cannot be told apart.
+# Waveforms nearer than 3 σ of the noise cannot be told apart.
 UNRESOLVED = 9.0
 
 
 def separations(
     calibration: CalibrationData, chip: Chip, waveforms: np.ndarray, filters: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each waveform's energy, and for each pair the least squared distance and the lag that gives it.
+    """Return each template's squared SNR, and each pair's least squared distance with the lag that gives it.
 
     Unit ``v`` at frame ``t`` looks most like unit ``u`` at frame ``t + lags[u, v]``.
     """
@@ -42,7 +42,7 @@ def merge_units(
     waveforms: np.ndarray,
     filters: np.ndarray,
 ) -> Spikes:
-    """Give each unit's spikes to a larger, similar unit unless the density falls between the two."""
+    """Merge each unit into a similar one with more spikes, unless a density dip separates the two."""
     energies, distances, lags = separations(calibration, chip, waveforms, filters)
     counts = spikes.counts(len(waveforms))
     frames, units = spikes.frames.copy(), spikes.units.copy()
@@ -79,7 +79,7 @@ def _project(
 
 
 def _has_valley(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether somewhere between two groups' medians the density is under half that at the lower one."""
+    """Whether the density between two groups' medians dips below half of the lower density at those medians."""
     if not len(first) or not len(second) or np.median(first) == np.median(second):
         return False
     places = (np.concatenate([first, second]) - np.median(first)) / (np.median(second) - np.median(first))
@@ -90,7 +90,7 @@ def _has_valley(first: np.ndarray, second: np.ndarray) -> bool:
 def settle(
     calibration: CalibrationData, chip: Chip, traces: np.ndarray, spikes: Spikes, noise: NoiseModel
 ) -> np.ndarray:
-    """Waveforms for labelled events, after rare labels are dropped and the rest are centred and merged."""
+    """Estimate templates from clustered events, after dropping small clusters and centring and merging the rest."""
 
     def average(spikes: Spikes) -> tuple[np.ndarray, Spikes]:
         spikes = spikes.of_units(spikes.counts(0) >= MIN_CLUSTER_SIZE)

@@ -1,4 +1,4 @@
-"""Correcting bare templates by the spikes that they find: where they were cut off, and where they are noisy."""
+"""Refinement of templates that came without spike times. Their detected spikes restore cut tails and reduce noise."""
 
 from typing import NamedTuple
 
@@ -14,16 +14,16 @@ from xbar_sort.sorting.templates.template_set import first_guess
 from xbar_sort.spikes.subtraction import without_spikes
 from xbar_sort.spikes.trains import Spikes
 
-# Templates do not say how many spikes they are the mean of. Unless their noise tells, it is at least so many.
+# Templates do not say how many spikes they are the mean of. Unless their noise tells, it is at least this many.
 _ASSUMED_SPIKES = 100
-# A template is corrected only by at least so many spikes.
+# A template is corrected only by at least this many spikes.
 _MIN_SPIKES = 20
-# On a wide probe, filters of so many channels find those spikes as well as larger ones, and sooner.
+# On a wide probe, filters of this many channels find those spikes as well as larger ones, and sooner.
 _SEARCH_CHANNELS = 16
 
 
 class RefinedTemplates(NamedTuple):
-    """Templates, the number of spikes that each is in effect the mean of, their spikes, and the residual traces."""
+    """Refined templates, with their effective numbers of averaged spikes, their spikes and the residual traces."""
 
     waveforms: np.ndarray
     effective_num_spikes: np.ndarray
@@ -73,9 +73,10 @@ def refine_templates(calibration: CalibrationData, settings: Settings, templates
 
 
 def _effective_num_spikes(templates: np.ndarray, sparsity: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """How many spikes, with none colliding, would give a mean as noisy as each template is beyond its footprint.
+    """Estimate each template's effective number of averaged spikes, from its noise outside its sparsity mask.
 
-    It is infinite where that cannot be told. On a busy probe, a plain mean is worth few of its spikes.
+    This is the number of collision-free spikes whose mean would be as noisy, or infinity if it cannot be estimated. On
+    a busy probe, it is far below the number of spikes in a plain mean.
     """
     energies, effective_num_spikes = np.einsum("utc,utc->uc", templates, templates), np.full(len(templates), np.inf)
     for unit, far in enumerate(~sparsity & (levels > 0)):

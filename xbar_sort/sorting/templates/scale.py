@@ -1,4 +1,4 @@
-"""How large a recording's spikes are beside given waveforms. Kilosort's have no unit, and others' may be wrong."""
+"""Scaling of given templates to the recording's spikes. Kilosort's have no unit, and others' may be wrong."""
 
 from dataclasses import dataclass
 
@@ -18,15 +18,15 @@ _MOST_CHANNELS = 8
 _MIN_COSINE = 0.75
 _GAINS_TRIED = 200
 _MIN_TO_FIT, _MIN_TO_DOUBT = 5, 30
-# Waveforms are doubted if under this share of the events of their shape are within this factor of their size.
+# A warning is given if under this share of the events of their shape are within this factor of their size.
 _MIN_SHARE, _SAME_SIZE = 0.1, 1.5
-# With no event to go by, the median waveform is set to peak at so many deviations of the noise.
+# With no event to go by, the median waveform is set to peak at this many σ of the noise.
 _GUESSED_PEAK = 10.0
 
 
 @dataclass(frozen=True)
 class _Matches:
-    """Pairs of an event and a waveform of its shape: the event's size in waveforms, and the waveform's energy."""
+    """Pairs of a peak and a template of its shape, with the peak's relative amplitude and the template's energy."""
 
     events: np.ndarray
     amplitudes: np.ndarray
@@ -36,7 +36,7 @@ class _Matches:
         return len(np.unique(self.events))
 
     def explained(self, gains: float | np.ndarray) -> np.ndarray:
-        """For each event, the most energy that subtracting one waveform, times its gain, takes out."""
+        """Return, for each peak, the most energy that subtracting one scaled template removes."""
         best = np.zeros(self.events.max() + 1)
         np.maximum.at(best, self.events, self.energies * gains * (2 * self.amplitudes - gains))
         return best
@@ -48,7 +48,7 @@ class _Matches:
 
 
 def fit_gain(waveforms: np.ndarray, calibration: CalibrationData, has_scale: bool) -> tuple[float, list[str]]:
-    """The one factor that takes `waveforms` to the size of the traces' spikes, and what to warn of.
+    """Return the common factor that scales ``waveforms`` to the recording's spikes, and any warnings.
 
     It is 1 if they have a scale of their own, which is then only checked.
     """

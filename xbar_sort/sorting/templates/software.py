@@ -23,6 +23,7 @@ def software_chip(chip: Chip, max_channels: int | None = None) -> Chip:
 def software_matcher(
     calibration: CalibrationData, settings: Settings, templates: TemplateSet, filters: np.ndarray
 ) -> Matcher:
+    """Program and calibrate a chip with no non-idealities, to run matching pursuit with these ``filters``."""
     bank = pursuit_bank(templates.waveforms, filters, calibration, software_chip(settings.chip)).to(settings.device)
     return program_chip(PursuitRule(), bank, calibration, pick_noise_sample(templates.residual), settings.seed)
 

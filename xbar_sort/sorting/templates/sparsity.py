@@ -1,4 +1,4 @@
-"""The channels that a unit's waveform may reach. On a wide probe the others hold only other cells' spikes."""
+"""Channel sparsity masks. On a wide probe, channels far from a unit hold only other neurons' spikes."""
 
 import numba
 import numpy as np
@@ -10,10 +10,10 @@ from xbar_sort.spikes.windows import Window
 from xbar_sort.threads import ordered_map
 
 _MIN_CHANNELS = 64
-# A unit is placed by so many of its spikes, clipped at this many deviations so that larger cells hardly count.
+# A unit is located from this many of its spikes, clipped at this many σ so that larger neurons hardly count.
 _MOST_SPIKES = 48
 _CLIP = 3.0
-# Its strength on a channel is plain at this sampling rate.
+# This sampling rate is enough to measure a unit's strength on a channel.
 _ENOUGH_HZ = 10_000
 
 
@@ -28,7 +28,7 @@ def sparsity_of_templates(calibration: CalibrationData, chip: Chip, waveforms: n
 def sparsity_of_spikes(
     calibration: CalibrationData, chip: Chip, traces: np.ndarray, spikes: Spikes, num_units: int, window: Window
 ) -> np.ndarray:
-    """The same for units whose ``spikes`` lie somewhere in ``window`` of ``traces``."""
+    """Return the sparsity mask (units, channels) of units whose ``spikes`` lie within ``window`` in ``traces``."""
     if traces.shape[1] <= _size(calibration, chip):
         return np.ones((num_units, traces.shape[1]), bool)
     whole, limits = spikes[window.fits(spikes.frames, len(traces))], np.float32(_CLIP) * calibration.noise_levels
@@ -48,7 +48,7 @@ def _size(calibration: CalibrationData, chip: Chip) -> int:
 
 
 def _around(calibration: CalibrationData, chip: Chip, strengths: np.ndarray) -> np.ndarray:
-    """Without a geometry, all channels are equally near and the strongest are taken."""
+    """Mask the channels nearest to each unit's strongest. Without a geometry, take the strongest channels."""
     nearest = np.lexsort((-strengths, calibration.distances[strengths.argmax(axis=1)]))
     mask = np.zeros(strengths.shape, bool)
     np.put_along_axis(mask, nearest[:, : _size(calibration, chip)], True, axis=1)

@@ -8,15 +8,18 @@ from xbar_sort.chip import Chip
 from xbar_sort.sorting.filters.noise_model import NoiseModel
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
 
-# Before any spike is known, noise is measured on so many pieces of so many samples, clipped at this many deviations.
+# Before any spike is known, noise is measured on this many pieces of this many samples, clipped at this many σ.
 _FIRST_PIECES, _FIRST_PIECE, _FIRST_CLIP = 16, 8192, 3.5
-# A wide probe has fewer pieces, of about so many values in all.
+# A wide probe has fewer pieces, of about this many values in all.
 _FIRST_VALUES = 1 << 23
 
 
 @dataclass(frozen=True)
 class TemplateSet:
-    """Waveforms (units, samples, channels), the named units first; the traces that they leave, and their noise."""
+    """Templates (units, samples, channels), with the residual traces and their noise model.
+
+    The first ``num_named`` templates are the output units, and the rest are background.
+    """
 
     waveforms: np.ndarray
     num_named: int
@@ -25,10 +28,12 @@ class TemplateSet:
 
 
 def measure_noise(calibration: CalibrationData, chip: Chip, residual: np.ndarray) -> NoiseModel:
+    """Estimate the noise model from the continuous part of ``residual``."""
     return NoiseModel.measure(residual[: calibration.num_continuous], calibration.filter_window(chip).length)
 
 
 def first_guess(calibration: CalibrationData, chip: Chip, waveforms: np.ndarray) -> TemplateSet:
+    """Return a template set whose noise is estimated from clipped traces, for use before any spike is known."""
     limits = (_FIRST_CLIP * calibration.noise_levels).astype(np.float32)
     traces = calibration.traces[: calibration.num_continuous]
     wanted = int(np.clip(_FIRST_VALUES // (_FIRST_PIECE * traces.shape[1]), 3, _FIRST_PIECES))

@@ -39,7 +39,7 @@ _STEPS_PER_RANGING = 10
 _HELD_OUT_CHIPS = 3
 # A smaller gain in F1, or in the share of spikes that are right, counts as none.
 _MIN_GAIN = 0.003
-# Wires matter if they multiply the mistakes by this.
+# IR drop matters if it multiplies the mistakes by this.
 _WIRES_MATTER = 1.5
 
 
@@ -53,12 +53,12 @@ def fine_tuned_bank(calibration: CalibrationData, settings: Settings, library: T
 def fine_tune(
     calibration: CalibrationData, settings: Settings, library: TemplateSet, filters: np.ndarray, needed: np.ndarray
 ) -> np.ndarray:
-    """Filters that make fewer mistakes on chips of the card. The chip of its seed is never used.
+    """Train filters to make fewer mistakes on the card's chips. The chip that will sort is never used in training.
 
     Parameters
     ----------
     filters : (units, taps, channels)
-        The whitened filters of ``library``'s waveforms.
+        The whitened filters of the template set ``library``.
     needed : (units, channels, taps)
         The weights that have cells.
 
@@ -86,9 +86,9 @@ def fine_tune(
 def _examiner(
     calibration: CalibrationData, settings: Settings, library: TemplateSet, filters: np.ndarray, needed: np.ndarray
 ) -> Callable[[np.ndarray, int], float]:
-    """A function that scores filters by the sorter itself, on the chip of a seed and the held-out traces.
+    """Return a function that scores filters by sorting the held-out traces on the chip that a seed selects.
 
-    The score is the mean F1 of the named units against the spikes that ``filters`` find in software, which
+    The score is the mean F1 of the output units against the spikes that ``filters`` find in software, which
     favours the untrained filters. It is 1 if there are no such spikes.
     """
     waveforms = library.waveforms
@@ -113,7 +113,7 @@ def _examiner(
 def _train_groups(
     calibration: CalibrationData, settings: Settings, library: TemplateSet, filters: np.ndarray, needed: np.ndarray
 ) -> np.ndarray:
-    """Train one neighbourhood after another, so that a step's cost does not grow with the probe."""
+    """Train one group of neighbouring units at a time, so that a step's cost does not grow with the probe."""
     peak = float(np.abs(filters).max())
     weights = filters.transpose(0, 2, 1) / peak
     cut = under_filters(library.waveforms, settings.chip, calibration.rate)
@@ -128,7 +128,7 @@ def _train_groups(
 
 
 def _tuned(surrogate: SurrogateLoss, start: Tensor, needed: Tensor) -> Tensor:
-    """Train without the wires, whose solve takes most of a step, and go on with them if they matter."""
+    """Train without IR drop, whose solve takes most of a step, and then continue with it if it matters."""
     chip = surrogate.chip
     no_wires = chip.core.model_copy(update={"row_wire_ohm": 0.0, "column_wire_ohm": 0.0})
     unwired = chip.model_copy(update={"core": no_wires})

@@ -16,7 +16,7 @@ _BELOW_TOP = 0.999
 
 
 class Optimiser:
-    """Weights held as the chip holds them, levels in [-1, 1] times a scale, and the steps that train both.
+    """Trains weights in the form that the chip stores: levels in [-1, 1] times a scale.
 
     A cell's error is in proportion to the scale. Training it apart from the levels lets many weights saturate
     at once, where the gradient of a maximum would trim one weight a step.
@@ -58,7 +58,7 @@ class Optimiser:
         return self._levels * self._scales()
 
     def step(self, loss: Tensor, pace: float) -> None:
-        """Move the levels along the whitened gradient: a plain one lets in the noise's strongest bands."""
+        """Take one step along the whitened gradient. A plain gradient would let in the noise's strongest bands."""
         by_level, by_scale = (
             part.nan_to_num(0, 0, 0) for part in torch.autograd.grad(loss, [self._levels, self._log_scales])
         )

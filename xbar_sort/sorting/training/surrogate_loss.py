@@ -1,4 +1,4 @@
-"""A differentiable stand-in for the pursuit on a fresh chip: how near made-up spikes come to being mistaken."""
+"""A differentiable surrogate for matching pursuit on a fresh chip: how near synthetic spikes come to an error."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,17 +24,17 @@ _PIECE_SAMPLES = 512
 _LOUD = 5.0
 _EXAMPLES = 4096
 _RIVALS = 32
-# A spike that is found this near its time is found.
+# A detection within this time of a spike counts as a match.
 TOLERANCE_MS = 0.4
-# The deviation of the amplitude that is left of a colliding spike, once the pursuit has subtracted it.
+# The σ of the amplitude that is left of a colliding spike, once the pursuit has subtracted it.
 _LEFTOVER = 0.2
-# About where the sorter puts a threshold, in deviations of the score's noise.
+# About where the sorter puts a threshold, in σ of the score's noise.
 _THRESHOLD = 4.0
 _RANGE_AMPLITUDE = 1.4
 
 
 def held_out(calibration: CalibrationData) -> slice:
-    """The end of the continuous calibration traces, whose noise training leaves alone."""
+    """Return the end of the continuous calibration data, whose noise is held out from training."""
     stop = calibration.num_continuous
     return slice(stop - min(stop // 3, round(_HELD_OUT_S * calibration.rate)), stop)
 
@@ -52,7 +52,7 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
 
 
 class SurrogateLoss:
-    """Plays a team's waveforms and real noise through fresh chips. Weights are (units, channels, taps)."""
+    """Runs a unit group's templates and recorded noise through fresh chips. Weights are (units, channels, taps)."""
 
     def __init__(
         self,
@@ -96,7 +96,7 @@ class SurrogateLoss:
         return torch.from_numpy(np.array(values, np.float32, order="C")).to(self.device)
 
     def cores(self, weights: Tensor, chip: Chip) -> Cores:
-        """Cores that draw fresh devices on every call, with converters ranged as the sorter's are."""
+        """Return cores that draw new device errors on every call, with DAC and ADC ranges set as in a sort."""
         cores = Cores(weights.detach(), self.group.blocks, chip, draw_seed(), 1)
         noise = self._noise()
         under = noise[:, torch.arange(self._played.shape[1], device=self.device) % noise.shape[1]]
@@ -105,11 +105,11 @@ class SurrogateLoss:
         return cores
 
     def margins(self, cores: Cores, weights: Tensor) -> Tensor:
-        """For made-up spikes, (3, units, examples) deviations of the whitened noise, positive for a mistake.
+        """Return error margins (3, units, examples) of synthetic spikes, in σ of the whitened noise.
 
-        They say how far a spike is below its threshold, how far a rival is ahead of it, and how far what is
-        left after its subtraction is above a threshold. Spikes are composed from the chip's scores, as the
-        pursuit's subtraction assumes they can be.
+        A positive margin is a mistake. The three say how far a spike is below its threshold, how far a competing unit
+        is ahead of it, and how far the residual of its subtraction is above a threshold. Spikes are composed linearly
+        from the chip's scores, as matching pursuit assumes they can be.
         """
         count, lags, lead = len(weights), self._lags, self._lead
         units = torch.arange(count, device=self.device)
@@ -148,17 +148,17 @@ class SurrogateLoss:
 
     @torch.no_grad()
     def mistakes(self, weights: Tensor, chip: Chip, seed: int) -> float:
-        """The share of made-up spikes that go wrong, on two chips that ``seed`` stands for."""
+        """Return the fraction of synthetic spikes that are sorted wrongly, on two chips that ``seed`` selects."""
         with seeded(seed, self.device):
             cores = self.cores(weights, chip)
             margins = torch.cat([self.margins(cores, weights) for _ in range(2)], dim=2)
         return float((margins > 0).any(0).float().mean())
 
     def _candidates(self, responses: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For each waveform, the filters and lags of its own peak (the first three) and of its rivals.
+        """For each template, return the filters and lags of its own peak (the first three) and of its competitors.
 
-        Rivals read highest on it, or on what its subtraction may leave. The last result marks those that
-        compete with it: background units may be taken for each other.
+        Competitors score highest on the template, or on what its subtraction may leave. The last result masks those
+        that count as a confusion, since background units may be taken for each other.
         """
         count, lags, lead = len(responses), self._lags, self._lead
         units = torch.arange(count, device=self.device)
@@ -184,6 +184,6 @@ class SurrogateLoss:
 
 
 def _evidence(readings: Tensor, energies: Tensor) -> Tensor:
-    """The log-likelihood by which the pursuit ranks candidates, as a number of deviations."""
+    """Return the log-likelihood gain by which matching pursuit ranks candidates, expressed in σ."""
     _, gain = fit_amplitudes(readings, energies)
     return (2 * gain).clamp_min(1e-3).sqrt() * (readings > 0)

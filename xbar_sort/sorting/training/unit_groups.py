@@ -14,7 +14,7 @@ _ONLOOKERS, _ONLOOKER_CHANNELS = 12, 16
 
 
 def group_units(waveforms: np.ndarray, channels: np.ndarray, usable: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
-    """Sets of neighbouring units, and how many of each come first and are trained. The rest only compete.
+    """Yield groups of neighbouring units, each with the number of leading units to train. The rest are frozen.
 
     Every ``usable`` unit is trained once. ``channels`` (units, channels) marks those of each filter.
     """
@@ -40,7 +40,10 @@ def group_units(waveforms: np.ndarray, channels: np.ndarray, usable: np.ndarray)
 
 @dataclass(frozen=True)
 class UnitGroup:
-    """Some units' share of a placement. Its blocks index into ``units`` and ``channels``."""
+    """The part of the crossbar mapping that holds a group of units.
+
+    Its blocks index into ``units`` and ``channels``.
+    """
 
     units: np.ndarray
     num_trained: int
@@ -49,7 +52,7 @@ class UnitGroup:
 
     @classmethod
     def of(cls, units: np.ndarray, num_trained: int, blocks: tuple[Block, ...], chip: Chip) -> "UnitGroup":
-        """A block keeps all of its rows, since cells that hold no weight err too."""
+        """Extract the blocks of ``units``. A block keeps all its rows, since cells with no weight also add errors."""
         touched = [block for block in blocks if np.isin(block.filters, units).any()]
         channels = np.unique(np.concatenate([block.channels for block in touched]))
         shares = []
@@ -63,5 +66,5 @@ class UnitGroup:
 
     @property
     def cells(self) -> tuple[np.ndarray, ...]:
-        """Picks the team out of (units, channels, taps)."""
+        """The index that selects this group from an array (units, channels, taps)."""
         return np.ix_(self.units, self.channels)

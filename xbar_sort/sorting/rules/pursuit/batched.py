@@ -1,7 +1,7 @@
-"""The pursuit in torch, on all windows at once, for scores that are on a GPU.
+"""Matching pursuit in torch, on all windows at once, for scores that are on a GPU.
 
-Each pass of a loop here takes one spike in every window, and asks the host only whether any window is left.
-It makes the choices of ``pursuit_cpu``, in the same order, and its readings are the same to rounding.
+Each loop iteration takes one spike in every window, and tells the host only whether any window is still active. It
+makes the same choices as the `cpu` module, in the same order, and its amplitude scores agree to within rounding.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from xbar_sort.tensors import has_values
 
 
 class DeviceTables:
-    """The tables on a device. Each unit's list of neighbours is padded with overlaps of zero."""
+    """`PursuitTables` on a torch device. Neighbour lists are padded with zero cross-correlations."""
 
     def __init__(self, tables: PursuitTables, device: torch.device) -> None:
         self.host = tables
@@ -34,21 +34,25 @@ class DeviceTables:
 
 
 def fit_amplitudes(readings: Tensor, energies: Tensor) -> tuple[Tensor, Tensor]:
-    """The likeliest amplitude given each reading, and the log-likelihood that a spike of it gains."""
+    """Return the most probable amplitude for each amplitude score, and the log-likelihood gain of such a spike."""
     precision = 1 / AMPLITUDE_STD**2
     amplitudes = ((energies * readings + precision) / (energies + precision)).clamp_max(MAX_AMPLITUDE)
     return amplitudes, energies * amplitudes * (readings - amplitudes / 2) - precision * (amplitudes - 1) ** 2 / 2
 
 
 def _any(mask: Tensor, otherwise: bool) -> bool:
-    """Fake tensors have no values. With ``otherwise`` they take each loop once, which checks its placement."""
+    """Return ``mask.any()``.
+
+    Fake tensors have no values, so ``otherwise`` takes them through each loop once, which checks device placement.
+    """
     return bool(mask.any()) if has_values(mask) else otherwise
 
 
 class _Windows:
-    """Readings (windows, units, frames), and the spikes that have been subtracted from them.
+    """Amplitude scores (windows, units, samples), and the spikes that have been subtracted from them.
 
-    ``spikes`` is (windows, slots, 4): frame, unit, amplitude and reading. ``used`` marks the slots in use.
+    ``spikes`` is (windows, slots, 4): sample index, unit, amplitude and amplitude score. ``used`` marks the slots in
+    use.
     """
 
     def __init__(self, scores: Tensor, tables: DeviceTables) -> None:
@@ -69,7 +73,10 @@ class _Windows:
         return (self.frames - spike.narrow(1, 0, 1)).abs() <= self.tables.host.refractory
 
     def choose(self, around: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Each window's likeliest spike, and whether it has one; with ``around``, near those spikes only."""
+        """Return each window's likeliest spike, and whether it has one.
+
+        ``around`` restricts the search to the neighbourhood of those spikes.
+        """
         tables, barred = self.tables, self.blocked != 0
         if around is not None:
             reached = tables.reaches.index_select(0, around.select(1, 1).long())
@@ -88,7 +95,7 @@ class _Windows:
         return torch.cat(parts, dim=1), best.squeeze(1) > 0
 
     def place(self, spike: Tensor, where: Tensor, sign: int) -> None:
-        """In the windows ``where``, subtract a spike and block its refractory time, or with -1 undo that."""
+        """Subtract a spike and block its refractory period in the windows ``where``. A ``sign`` of -1 undoes that."""
         tables, length = self.tables, len(self.frames)
         frame, unit, amplitude, _ = spike.unbind(1)
         frame, unit = frame.long(), unit.long()
@@ -103,7 +110,7 @@ class _Windows:
         self.placed.view(-1).index_add_(0, own * length + frame, where.int())
 
     def extend(self, active: Tensor) -> None:
-        """Take spikes for as long as an active window has one."""
+        """Greedily add spikes until no active window has another."""
         for taken in range(self.tables.host.capacity):
             spike, found = self.choose()
             active = active.logical_and(found).logical_and(self.used.sum(1) < self.tables.host.capacity)
@@ -114,7 +121,7 @@ class _Windows:
             self.used = torch.cat([self.used, active.unsqueeze(1)], dim=1)
 
     def revise(self, active: Tensor) -> Tensor:
-        """Choose each colliding spike again. Returns the windows that changed."""
+        """Refit each colliding spike, and return a mask of the windows that changed."""
         changed, used = torch.zeros_like(active), list(self.used.unbind(1))
         for index in range(len(used)):
             old = self.spikes.select(1, index).clone()
@@ -138,7 +145,7 @@ class _Windows:
 
 
 def explain_windows(scores: Tensor, tables: DeviceTables) -> tuple[Tensor, Tensor, Tensor]:
-    """For each window: its slots of spikes, a mask of those that its step keeps, and the count of placings."""
+    """Return each window's spike slots, a mask of the spikes that its step keeps, and the subtraction counts."""
     windows, host = _Windows(scores, tables), tables.host
     active = scores.new_ones(len(windows.readings), dtype=torch.bool)
     windows.extend(active)
@@ -153,7 +160,7 @@ def explain_windows(scores: Tensor, tables: DeviceTables) -> tuple[Tensor, Tenso
 
 
 def pursue(scores: Tensor, tables: DeviceTables) -> tuple[np.ndarray, np.ndarray]:
-    """As ``pursuit_cpu.pursue``. Only the spikes and the placings that are not zero cross to the host."""
+    """Do as `cpu.pursue` does. Only the spikes and the non-zero subtraction counts are copied to the host."""
     spikes, kept, placed = explain_windows(scores, tables)
     found = spikes[kept].cpu().numpy()
     found[:, 0] += tables.host.step * kept.nonzero()[:, 0].cpu().numpy()

@@ -1,4 +1,4 @@
-"""The pursuit, window by window, compiled for the CPU. ``pursuit_batched`` is the same on any device."""
+"""Matching pursuit, window by window, compiled for the CPU. The `batched` module does the same on any device."""
 
 from typing import NamedTuple
 
@@ -17,16 +17,16 @@ from xbar_sort.sorting.rules.pursuit.tables import (
     table_steps,
 )
 
-# Added to a reading for each spike that blocks it. Multiples of a power of two add and cancel exactly.
+# This is added to an amplitude score for each spike that blocks it. Multiples of a power of two add and cancel exactly.
 _BAR = -(2.0**100)
 _Float = float | np.floating
 
 
 class PackedTables(NamedTuple):
-    """The ``overlaps`` end to end, with so many zeros between them that whole vectors can be read around each.
+    """The cross-correlations (``overlaps``) in one array, zero-padded so that whole SIMD vectors can be loaded.
 
-    Entry ``k`` begins at ``k * stride + gap``, and is in ``steps[k]``. It is held in bytes, which are
-    fetched sooner, if that loses nothing. ``floors`` are the thresholds.
+    Entry ``k`` begins at ``k * stride + gap``, and is in units of ``steps[k]``. Entries are stored as bytes, which load
+    faster, if that is lossless. ``floors`` are the thresholds.
     """
 
     overlaps: np.ndarray
@@ -48,11 +48,11 @@ class PackedTables(NamedTuple):
 
 
 class _Window(NamedTuple):
-    """Flat rows of ``width`` floats, one for each filter, and what is known of each.
+    """The state of one window: a flat row of ``width`` amplitude scores (``readings``) for each filter.
 
-    A filter's ``bars`` begin at its entry of ``bar_rows``. Those that have not fired share a last row of zeros.
-    Unless it is ``stale``, ``peaks`` has its highest reading that is not barred, if that is above threshold, and
-    ``gains`` what a spike there gains.
+    ``bars`` block the refractory periods. A filter's row of them begins at its entry of ``bar_rows``, and filters that
+    have not fired share a last row of zeros. Unless a filter is ``stale``, ``peaks`` holds its highest unblocked score,
+    if that is above threshold, and ``gains`` the log-likelihood gain of a spike there.
     """
 
     readings: np.ndarray
@@ -67,7 +67,7 @@ class _Window(NamedTuple):
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
 def _fit(reading: _Float, energy: float) -> tuple[_Float, _Float]:
-    """The likeliest amplitude given a reading, and the log-likelihood that a spike of it gains."""
+    """Return the most probable amplitude for an amplitude score, and the log-likelihood gain of such a spike."""
     precision = 1 / AMPLITUDE_STD**2
     amplitude = min((energy * reading + precision) / (energy + precision), MAX_AMPLITUDE)
     return amplitude, energy * amplitude * (reading - amplitude / 2) - precision * (amplitude - 1) ** 2 / 2
@@ -85,7 +85,7 @@ def _write(spikes: np.ndarray, index: int, frame: float, unit: float, amplitude:
 
 @numba.njit(cache=True, nogil=True)
 def _highest(values: np.ndarray, start: int, bars: np.ndarray, bar: int, count: int) -> np.float32:
-    """Of ``count`` values, a multiple of two vectors."""
+    """Return the largest unblocked of ``count`` values. ``count`` is a multiple of two SIMD vectors."""
     even = odd = spread(-np.inf)
     for at in range(0, count, 2 * LANES):
         even = vectors.maximum(even, load(values, start + at) + load(bars, bar + at))
@@ -95,7 +95,7 @@ def _highest(values: np.ndarray, start: int, bars: np.ndarray, bar: int, count: 
 
 @numba.njit(cache=True, nogil=True)
 def _position(values: np.ndarray, start: int, bars: np.ndarray, bar: int, count: int, peak: np.float32) -> int:
-    """Where ``_highest`` first has its ``peak``."""
+    """Return the first position of the ``peak`` that ``_highest`` found."""
     for at in range(0, count, LANES):
         reached = ~vectors.above(spread(peak), load(values, start + at) + load(bars, bar + at)) & (1 << LANES) - 1
         if reached:
@@ -122,7 +122,7 @@ def _subtract(
 
 @numba.njit(cache=True, nogil=True)
 def _block(window: _Window, placed: np.ndarray, frame: int, unit: int, sign: int, refractory: int) -> None:
-    """Bar a spike's refractory time, or with -1 free it. Either goes with a placing on the chip."""
+    """Block a spike's refractory period, or free it if ``sign`` is -1. Either counts as a subtraction on the chip."""
     row = window.bar_rows[unit] = unit * window.width
     for near in range(max(0, frame - refractory), min(window.length, frame + refractory + 1)):
         window.bars[row + near] += np.float32(sign * _BAR)
@@ -134,7 +134,7 @@ def _block(window: _Window, placed: np.ndarray, frame: int, unit: int, sign: int
 def _extend(
     window: _Window, placed: np.ndarray, spikes: np.ndarray, count: int, tables: PursuitTables, layout: PackedTables
 ) -> int:
-    """Take spikes (frame, unit, amplitude, reading) for as long as there is one, and return the new count."""
+    """Greedily add spikes (sample, unit, amplitude, score) until none is left, and return the new count."""
     readings, bars, bar_rows, peaks, gains, stale, width, _ = window
     energies, marked = tables.energies, stale.view(np.uint64)
     while count < len(spikes):
@@ -166,9 +166,9 @@ def _choose_again(
     tables: PursuitTables,
     layout: PackedTables,
 ) -> tuple[int, int, np.float32]:
-    """The frame, the filter (or -1) and the reading of the likeliest spike near one, were that added back.
+    """Return the sample, filter (or -1) and score of the likeliest spike near a given one, were that added back.
 
-    ``view`` has room for the frames that are looked at.
+    ``view`` is scratch space for the samples that are searched.
     """
     readings, bars, overlaps, count = window.readings, window.bars, layout.overlaps, len(view)
     low, high = max(0, frame - tables.refractory), min(window.length, frame + tables.refractory + 1)
@@ -204,7 +204,7 @@ def _revise(
     tables: PursuitTables,
     layout: PackedTables,
 ) -> tuple[int, bool]:
-    """The first of two colliding spikes was chosen with the other still in the scores: choose each again.
+    """Refit colliding spikes, since the first of two was chosen with the other still in the scores.
 
     The chip adds a spike back and subtracts the new one. Most stay in place, and here only their difference is
     subtracted. Returns the number of spikes that are left, and whether any changed.
@@ -236,7 +236,7 @@ def _revise(
 
 @numba.njit(cache=True, nogil=True)
 def _collides(spikes: np.ndarray, index: int, reach: int, reaches: np.ndarray) -> bool:
-    """Whether another spike is near in time, and of a unit whose filter this one reaches."""
+    """Whether another spike is close in time, and belongs to a unit whose filter responds to this one."""
     frame, unit = spikes[index, 0], int(spikes[index, 1])
     for other in range(len(spikes)):
         if (other != index) & (abs(spikes[other, 0] - frame) <= reach) & reaches[unit, int(spikes[other, 1])]:
@@ -246,7 +246,7 @@ def _collides(spikes: np.ndarray, index: int, reach: int, reaches: np.ndarray) -
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
 def _open(window: _Window, scores: np.ndarray, start: int, gains: np.ndarray) -> None:
-    """Fill a window from frame ``start`` on, with nothing barred."""
+    """Load a window with the scores from sample ``start`` on, with nothing blocked."""
     readings, bars, bar_rows, _, _, stale, width, length = window
     free = len(gains) * width
     for unit in range(len(gains)):
@@ -260,10 +260,10 @@ def _open(window: _Window, scores: np.ndarray, start: int, gains: np.ndarray) ->
 
 @numba.njit(cache=True, nogil=True)
 def pursue(scores: np.ndarray, tables: PursuitTables, layout: PackedTables) -> tuple[np.ndarray, np.ndarray]:
-    """Explain each window of scores (filters, margin + steps + margin), and keep the spikes of its step.
+    """Run matching pursuit on each window of scores (filters, margin + steps + margin), keeping its step's spikes.
 
-    Returns rows of (frame, unit, amplitude, reading), and how often a spike was subtracted or added back at
-    each filter and frame.
+    Returns rows of (sample, unit, amplitude, amplitude score), and how often a spike was subtracted or added back at
+    each filter and sample.
     """
     num_units, length = len(scores), tables.step + 2 * tables.margin
     num_steps = (scores.shape[1] - 2 * tables.margin) // tables.step

@@ -1,7 +1,7 @@
 """The pursuit rule's decision: take the likeliest spike, subtract it from the scores, and repeat.
 
 It uses only the scores and constants that calibration stored. Scores are divided by each filter's gain, so
-that a spike of the usual size reads 1.
+that a spike of the template's size has an amplitude score of 1.
 """
 
 import numba
@@ -48,7 +48,7 @@ class MatchingPursuit(Decider):
         return self._size.expected_operations(firing)
 
     def _work(self, placed: np.ndarray, awake: np.ndarray | None) -> dict[str, int]:
-        """Every window compares each of its scores once, and again whenever a subtraction changes it.
+        """Count operations. A window compares each score once, and again whenever a subtraction changes it.
 
         Each filter that a subtraction reaches has its best score fitted anew.
         """
@@ -70,7 +70,7 @@ class MatchingPursuit(Decider):
 def _reached(
     awake: np.ndarray, units: np.ndarray, frames: np.ndarray, counts: np.ndarray, tables: PursuitTables
 ) -> tuple[int, int]:
-    """How many filters, and how many scores, the placings reach while those are awake."""
+    """Count the enabled filters, and their scores, that the subtractions update."""
     filters = scores = 0
     for index in range(len(units)):
         start = frames[index] - tables.lead

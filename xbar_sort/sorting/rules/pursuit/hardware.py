@@ -9,7 +9,7 @@ from xbar_sort.cost.backend import Operation, RuleHardware
 from xbar_sort.cost.estimate import ExpectedFiring
 from xbar_sort.sorting.rules.interface import BORDER
 
-# A fit of an amplitude and its likelihood takes so many multiplications, and as many additions.
+# A fit of an amplitude and its likelihood takes this many multiplications, and as many additions.
 _FIT_STEPS = 5
 # Each filter has a threshold, a ceiling, two constants of the fit and the time of its last spike.
 _WORDS_PER_FILTER = 5
@@ -21,13 +21,17 @@ _WINDOWS, _REPEATS = 3, 3
 
 
 def window_capacity(num_filters: int) -> int:
-    """The most spikes that the pursuit holds for one window."""
+    """Return the most spikes that matching pursuit can hold for one window."""
     return 4 * num_filters + 8
 
 
 @dataclass(frozen=True)
 class PursuitSize:
-    """A window has ``step`` samples and two margins. The table has ``num_lags`` for each pair of filters."""
+    """The dimensions that set the cost of matching pursuit.
+
+    A window has ``step`` samples and two margins. The cross-correlation table has ``num_lags`` values for each stored
+    pair of filters.
+    """
 
     num_filters: int
     step: int
@@ -36,7 +40,7 @@ class PursuitSize:
     num_lags: int
 
     def hardware(self, words: Circuits) -> RuleHardware:
-        """Windows overlap, so each subtracts from its own copy of the scores, and lists the spikes that it took."""
+        """Describe the circuits. Windows overlap, so each has its own copy of the scores and its own spike list."""
         score, product, length = words.score_bits, words.table_bits * words.gain_bits, self.step + 2 * self.margin
         held, index_bits = self.num_filters * length, (self.num_filters - 1).bit_length()
         spike_bits = length.bit_length() + index_bits + words.gain_bits + score
@@ -77,7 +81,10 @@ class PursuitSize:
         )
 
     def expected_operations(self, firing: ExpectedFiring) -> dict[str, int]:
-        """A subtraction reaches the scores that its own spike woke, and those that were awake anyway."""
+        """Estimate the operations.
+
+        A subtraction updates the scores that its own spike enabled, and those that were enabled anyway.
+        """
         neighbours, anyway, own = self.num_pairs / self.num_filters, firing.awake_share, firing.woken_frames
         collisions = neighbours * firing.spikes_per_frame * (self.step + 2 * self.margin) / 3
         subtractions = firing.num_spikes * _WINDOWS * (1 - _REPEATS * np.expm1(-collisions))

@@ -64,7 +64,7 @@ def pursuit_bank(
     chip: Chip,
     trained: np.ndarray | None = None,
 ) -> FilterBank:
-    """Compile the whitened ``filters`` of ``templates``, or in their place the same filters after training."""
+    """Compile the whitened ``filters`` of ``templates``, or their ``trained`` versions if those are given."""
     bank = compile_bank(templates, filters if trained is None else trained, filters != 0, calibration, chip)
     cut = under_filters(templates, chip, calibration.rate)
     return replace(bank, snr_squared=np.einsum("utc,utc->u", filters, cut, dtype=np.float64))
@@ -83,7 +83,7 @@ def _measure_tables(scorer: Scorer, stimuli: CalibrationStimuli, noise_sample: n
     spreads = np.where(alive, deviations / gains, np.inf)
     stored = (np.abs(responses).max(axis=1) > _MIN_OVERLAP * deviations[filters]) | (sources == filters)
     neighbours = filters[stored]
-    # The energies' ratios decide between units. Their level follows the noise that this chip sees today.
+    # Ratios of squared SNR decide between units. Their overall level follows the noise measured on this chip.
     level = np.median(1 / (spreads[alive].astype(np.float64) ** 2 * bank.snr_squared[alive])) if alive.any() else 1.0
     step = margin = (bank.window.length + bank.waveforms.shape[1]) // 2
     overlaps = responses[stored] / gains[neighbours, None]

@@ -7,17 +7,18 @@ from scipy.stats import norm
 
 from xbar_sort.crossbar.converters import top_code
 
-# An amplitude's prior is normal about 1 with this deviation, and it is never fitted above the bound.
+# An amplitude's prior is normal about 1 with this σ, and no amplitude is fitted above the maximum.
 AMPLITUDE_STD = 0.15
 MAX_AMPLITUDE = 2.0
 MIN_AMPLITUDE = 0.5
 REVISIONS = 3
-# A revision that moves no spike, and no amplitude by more than this, is the last.
+# A refitting pass that moves no spike, and no amplitude by more than this, is the last.
 SETTLED = 0.05
 # Assumed in setting thresholds: a unit's firing rate, and how often a filter's noise crosses zero upward.
 _FIRING_HZ = 10.0
 _CROSSING_HZ = 1500.0
-# In balancing, a rival counts as its share of the right unit's evidence to this power. Below that share it hardly does.
+# In balancing, a competing unit is weighted by its evidence relative to the correct unit's, raised to this power. Below
+# the harmless share, it hardly counts.
 _SHARPNESS, _HARMLESS_SHARE = 12, 0.6
 _BALANCING_STEPS = 40
 
@@ -30,7 +31,7 @@ class PursuitTables(NamedTuple):
     gains
         The peak score for the filter's own waveform.
     energies
-        The waveform's squared size in deviations of the whitened noise.
+        The template's squared SNR in whitened noise.
     thresholds, ceilings
         The amplitudes above which a spike is taken, and above which it is too large to be this unit's.
     starts, neighbours, overlaps
@@ -63,19 +64,19 @@ class PursuitTables(NamedTuple):
 
 
 def table_steps(overlaps: np.ndarray, bits: int) -> np.ndarray:
-    """For each entry, as (entries, 1), the least power of two in whose units it fits so many bits."""
+    """Return each entry's quantisation step (entries, 1): the least power of two with which it fits in ``bits``."""
     peaks = np.abs(overlaps).max(axis=1, keepdims=True)
     return np.exp2(np.ceil(np.log2(np.maximum(peaks, 1e-9) / top_code(bits)))).astype(np.float32)
 
 
 def stored_overlaps(overlaps: np.ndarray, bits: int) -> np.ndarray:
-    """The table at the precision that it is costed at."""
+    """Quantise the cross-correlation table to the precision that the cost model assumes."""
     steps = table_steps(overlaps, bits)
     return (np.rint(overlaps / steps) * steps).astype(np.float32)
 
 
 def amplitude_thresholds(spreads: np.ndarray) -> np.ndarray:
-    """The amplitude at which a peak is as likely a spike as noise, for noise of deviation ``spreads``.
+    """Return the amplitude at which a peak is as likely a spike as noise, for noise whose σ is ``spreads``.
 
     By Rice's formula, Gaussian noise has f z exp(-z²/2) peaks a second for each unit of height z. Spikes have
     normal amplitudes about 1. No threshold is under ``MIN_AMPLITUDE``, since real noise is not Gaussian.
@@ -89,11 +90,12 @@ def amplitude_thresholds(spreads: np.ndarray) -> np.ndarray:
 
 
 def balanced_energies(energies: np.ndarray, sources: np.ndarray, filters: np.ndarray, peaks: np.ndarray) -> np.ndarray:
-    """Energies with which each unit wins its own spikes by an even margin, on a chip whose filters have errors.
+    """Adjust the squared SNRs so that each unit wins its own spikes by an even margin, despite filter errors.
 
-    A spike of ``sources[k]`` reads ``peaks[k]`` on ``filters[k]``, whose evidence is about that times the root of
-    its energy. With exact filters, each of two units has the same share of the other's evidence, and nothing changes.
-    Cell errors tilt those shares, until one unit may take all the other's spikes. This is Osborne's matrix balancing.
+    A spike of ``sources[k]`` has the amplitude score ``peaks[k]`` on ``filters[k]``, whose evidence is about that score
+    times its SNR. With exact filters, each of two units has the same fraction of the other's evidence, and nothing
+    changes. Cell errors skew those fractions, until one unit may take all of the other's spikes. The correction is
+    Osborne's matrix balancing.
     """
     sizes, rivals = np.sqrt(np.maximum(energies, 1e-30)), sources != filters
     sources, filters = sources[rivals], filters[rivals]
