@@ -24,6 +24,8 @@ class StageHardware:
         The clock cycles that a sample takes to pass, and the stage's group delay.
     output_bits
         The width of its output, if that is more than a sample's.
+    takes_all_channels
+        Whether every channel needs a front end for it, and not only those that the filters read.
     """
 
     actions: Counts = field(default_factory=dict)
@@ -32,6 +34,7 @@ class StageHardware:
     cycles: int = 0
     delay_s: float = 0.0
     output_bits: int = 0
+    takes_all_channels: bool = False
 
 
 @dataclass(frozen=True)

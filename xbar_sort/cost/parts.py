@@ -103,6 +103,8 @@ def _count_front_end(front: Tally, chip: Chip, workload: Workload) -> None:
     """Each channel that is read or watched has its own front end, which is always on."""
     words, bits, backend = chip.circuits, _input_bits(chip), workload.backend
     channels, whole = workload.occupancy.used_channels, _judged_bits(chip)
+    if any(stage.takes_all_channels for stage in backend.stages.values()):
+        channels = backend.num_channels
     samples = channels * workload.activity.num_frames
     # One product applies the channel's gain and the inputs' full scale. A second addition rounds it.
     width = max((stage.output_bits for stage in backend.stages.values()), default=0) or words.sample_bits

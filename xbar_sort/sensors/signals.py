@@ -32,7 +32,9 @@ class Signal:
 
     @classmethod
     def of(cls, recording: BaseRecording, num_calibration: int, band_pass: StageMode = "auto") -> "Signal":
-        front_end = FrontEnd.design(recording, num_calibration, {"band_pass": band_pass})
+        front_end = FrontEnd.design(recording, num_calibration).with_stages(
+            recording, num_calibration, {"band_pass": band_pass}
+        )
         calibration, _ = read_calibration(recording, front_end, num_calibration, None)
         if not calibration.noise_levels.any():
             raise InputError("every channel is flat in the calibration part; check the dtype, or raise calibration_s")

@@ -48,6 +48,8 @@ def _make_result(
     awake = record.awake_frames / num_frames
     diagnostics = {
         "calibration_s": calibration.num_continuous / calibration.rate,
+        "calibration_span_s": [frame / calibration.rate for frame in setup.calibration_span],
+        "drift_um": setup.drift and setup.drift.range_um,
         **stage_keys(sorter.stage_names),
         "num_cores": 0 if cost is None else cost.num_cores,
         "num_background_units": sorter.num_background_units,

@@ -26,6 +26,7 @@ def compile_templates(
     fine_tune: bool = False,
     seed: int = 0,
     device: str = "auto",
+    common_reference: StageMode = "auto",
 ) -> SortProgram:
     """Make filters from templates, and place them on a chip's cores.
 
@@ -37,7 +38,7 @@ def compile_templates(
     ----------
     templates : Templates, BaseSorting, path or None
         As for `sort`. Without a ``recording`` they must hold waveforms.
-    chip, rule, calibration_s, band_pass, fine_tune, seed, device
+    chip, rule, calibration_s, band_pass, common_reference, fine_tune, seed, device
         As for `sort`.
     recording : BaseRecording, optional
         The data to calibrate on.
@@ -62,7 +63,7 @@ def compile_templates(
     True
     """
     options = {"calibration_s": calibration_s, "band_pass": band_pass, "fine_tune": fine_tune}
-    settings = checked_settings(chip, rule, device, seed=seed, **options)
+    settings = checked_settings(chip, rule, device, seed=seed, common_reference=common_reference, **options)
     with reproducible_threads(settings.device):
         if recording is None:
             sorter, notes = compile_without_recording(templates, settings)

@@ -45,6 +45,7 @@ def sort(
     inspect: bool = False,
     chunk_s: float = 1.0,
     progress: bool = False,
+    common_reference: StageMode = "auto",
 ) -> SortResult:
     """Find the spikes that a chip would find in a recording.
 
@@ -72,9 +73,13 @@ def sort(
     program : SortProgram or path
         A program from ``compile_templates``, or its folder, in place of ``templates``, ``chip`` and ``rule``.
     calibration_s : float
-        How much of the start is used for calibration. By default, up to a sorting's last spike, or else 30 s.
+        Use only so much of the start to set the chip up, as a deployed one would have it. By default, units are
+        learnt from across the whole recording; given ones use the time up to a sorting's last spike, or else 30 s.
     band_pass : {"auto", "on", "off"}
         Whether the front end filters from 300 to 6000 Hz. "auto" does so for wide-band data.
+    common_reference : {"auto", "on", "off"}
+        Whether the front end subtracts the mean of each shank or group. "auto" does so if 16 or more channels share
+        much of their noise, also in bursts.
     fine_tune : bool
         Train the pursuit rule's filters against the chip's errors before they are programmed.
     track_drift_s : float
@@ -123,6 +128,7 @@ def sort(
         device=device,
         calibration_s=calibration_s,
         band_pass=band_pass,
+        common_reference=common_reference,
         fine_tune=fine_tune,
         track_drift_s=track_drift_s,
         compare_ideal=compare_ideal,

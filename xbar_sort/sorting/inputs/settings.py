@@ -28,6 +28,7 @@ class Settings(Config):
     seed: int = Field(0, ge=0, lt=2**63)
     calibration_s: float | None = Field(None, ge=MIN_CALIBRATION_S)
     band_pass: StageMode = "auto"
+    common_reference: StageMode = "auto"
     fine_tune: bool = False
     track_drift_s: float | None = Field(None, ge=1)
     compare_ideal: bool = False
@@ -60,10 +61,12 @@ class Settings(Config):
 
     def stage_modes(self, passed: Collection[str] = ()) -> dict[str, StageMode]:
         """The card's stages and their modes. Templates that have ``passed`` a stage fit only traces that do too."""
-        asked = {"band_pass": self.band_pass}
+        asked = {"band_pass": self.band_pass, "common_reference": self.common_reference}
         modes = {name: asked.get(name, "auto") for name in self.chip.front_end.stages}
         for name in {*passed, *(name for name, mode in asked.items() if mode == "on")} - modes.keys():
-            if asked.get(name) != "off":
+            if asked.get(name) == "on" or (
+                asked.get(name) != "off" and not (name in STAGES and STAGES[name].keeps_shapes)
+            ):
                 raise InputError(f"this sort needs the stage {name}, which the chip lacks; add it to front_end.stages")
         return {name: "on" if mode == "auto" and name in passed else mode for name, mode in modes.items()}
 

@@ -1,5 +1,6 @@
 """The first step of a sort: fit a front end to the recording, read its calibration data and find the templates."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,15 +17,22 @@ from xbar_sort.sorting.inputs.settings import MIN_CALIBRATION_S, Settings
 from xbar_sort.sorting.inputs.user_templates import TemplatesLike, fit_to_recording
 from xbar_sort.sorting.matching.programming import pick_noise_sample
 from xbar_sort.sorting.pipeline.compiled_sorter import CompiledSorter, OutputUnits
-from xbar_sort.sorting.preprocessing.calibration import DEFAULT_CALIBRATION_S, CalibrationData, read_calibration
-from xbar_sort.sorting.preprocessing.front_end import FrontEnd
+from xbar_sort.sorting.preprocessing.calibration import (
+    DEFAULT_CALIBRATION_S,
+    CalibrationData,
+    pieces_across,
+    read_calibration,
+    read_pieces,
+)
+from xbar_sort.sorting.preprocessing.front_end import FrontEnd, StageMode
 from xbar_sort.sorting.rules.registry import RULES
 from xbar_sort.sorting.templates.background import templates_from_spikes, templates_from_waveforms
 from xbar_sort.sorting.templates.given_units import Units, channel_units, units_from_spikes, units_from_templates
-from xbar_sort.sorting.templates.learning import learn_templates
+from xbar_sort.sorting.templates.motion import Drift, drift_notes
 from xbar_sort.sorting.templates.scale import fit_gain
 from xbar_sort.sorting.templates.software import match_in_software
 from xbar_sort.sorting.templates.template_set import first_guess, measure_noise
+from xbar_sort.sorting.templates.whole_recording import learn_across
 from xbar_sort.spikes.subtraction import without_spikes
 from xbar_sort.spikes.trains import Spikes
 
@@ -48,8 +56,12 @@ class SortSetup:
         The noise model, and the calibration data without its spikes. Each is kept only if a later step needs it.
     notes
         Warnings for the user.
+    calibration_span
+        The samples of the recording between which the calibration data was drawn.
     given_spikes
         The spikes of this recording that came with the templates, if any did.
+    drift
+        The tissue's motion, if the units were learnt across any. The templates are those at its median position.
     """
 
     recording: BaseRecording
@@ -62,7 +74,9 @@ class SortSetup:
     noise: NoiseModel | None
     residual: np.ndarray | None
     notes: tuple[str, ...]
+    calibration_span: tuple[int, int]
     given_spikes: Spikes | None = None
+    drift: Drift | None = None
 
 
 def set_up(recording: BaseRecording, templates: TemplatesLike, settings: Settings) -> SortSetup:
@@ -72,14 +86,17 @@ def set_up(recording: BaseRecording, templates: TemplatesLike, settings: Setting
     channel_ids, order = given.recording.channel_ids, canonical_order(given.recording.channel_ids)
     recording, labels, notes = _reordered(given.recording, order), given.labels, list(given.notes)
     shapes = None if given.shapes is None else given.shapes.on_channels(order)
-    length = _calibration_length(recording, labels, settings)
-    front_end = FrontEnd.design(recording, length, settings.stage_modes(shapes.passed_stages if shapes else ()))
+    learns = rule.takes_templates and given.unit_ids is None
+    length = _seen_length(recording, settings) if learns else _calibration_length(recording, labels, settings)
+    front_end, modes = FrontEnd.design(recording, length), settings.stage_modes(shapes.passed_stages if shapes else ())
     known_peak = 0.0
     if shapes is not None and shapes.has_scale:
         known_peak = float((np.ptp(shapes.waveforms, axis=1) * (1 if shapes.in_microvolts else front_end.gains)).max())
-    front_end, calibration, labels = _read(recording, front_end, length, labels, known_peak)
+    front_end, calibration, labels = _read(
+        recording, front_end, modes, settings, None if learns else length, labels, known_peak
+    )
 
-    found = None
+    found = drift = None
     if not rule.takes_templates:
         units = channel_units(calibration, channel_ids, order)
         notes += [f"the rule {rule.name} has a unit for each channel, so no template was used"] * (
@@ -91,7 +108,8 @@ def set_up(recording: BaseRecording, templates: TemplatesLike, settings: Setting
     elif labels is not None and given.unit_ids is not None:
         units, labels = units_from_spikes(calibration, chip, given.unit_ids, labels)
     else:
-        found = learn_templates(calibration, settings)
+        found, drift = learn_across(recording, front_end, calibration, settings, length)
+        notes += drift_notes(drift, settings)
         units = Units(
             np.arange(found.num_named), found.waveforms[: found.num_named], np.zeros(found.num_named, np.int64)
         )
@@ -118,6 +136,8 @@ def set_up(recording: BaseRecording, templates: TemplatesLike, settings: Setting
         residual=residual if settings.fine_tune else None,
         notes=(*notes, *calibration_notes(recording.channel_ids, calibration), *unit_notes(units.ids, present, labels)),
         given_spikes=given.spikes,
+        drift=drift,
+        calibration_span=(min(calibration.pieces)[0] if not learns else 0, length),
     )
 
 
@@ -130,16 +150,19 @@ def set_up_compiled(
     order = np.argsort(channel_order(channel_ids, recording, "program", exact=True))
     recording, bank = _reordered(recording, order[sorter.channel_order]), sorter.bank
     length = _calibration_length(recording, None, settings)
-    front_end = FrontEnd.design(recording, length, settings.stage_modes() | dict.fromkeys(sorter.stage_names, "on"))
-    for name in (stage.name for stage in front_end.stages if stage.name not in sorter.stage_names):
+    front_end, modes = FrontEnd.design(recording, length), settings.stage_modes()
+    modes |= {stage.name: "on" for stage in sorter.stages if not (stage.keeps_shapes and modes[stage.name] == "off")}
+    if sorter.has_scale and not sorter.in_microvolts:
+        front_end = replace(front_end, gains=np.ones_like(front_end.gains))
+    known_peak = float(np.abs(bank.waveforms).max()) if bank is not None and sorter.has_scale else 0.0
+    front_end, calibration, _ = _read(recording, front_end, modes, settings, length, None, known_peak)
+    for name in (
+        stage.name for stage in front_end.stages if not (stage.keeps_shapes or stage.name in sorter.stage_names)
+    ):
         raise InputError(
             f"the recording would pass the front end's {name} stage, but the program was compiled without it; compile "
             f"it with the recording or with {name} on, or sort with {name} off"
         )
-    if sorter.has_scale and not sorter.in_microvolts:
-        front_end = replace(front_end, gains=np.ones_like(front_end.gains))
-    known_peak = float(np.abs(bank.waveforms).max()) if bank is not None and sorter.has_scale else 0.0
-    front_end, calibration, _ = _read(recording, front_end, length, None, known_peak)
     sorter, residual = replace(sorter, channel_ids=channel_ids, stages=front_end.stages), calibration.traces
     if bank is not None and sorter.rule.takes_templates:
         gain, doubts = fit_gain(bank.waveforms[: len(sorter.units.indices)], calibration, sorter.has_scale)
@@ -161,6 +184,7 @@ def set_up_compiled(
         noise_sample=pick_noise_sample(residual),
         noise=measure_noise(calibration, sorter.chip, residual) if settings.remakes_filters else None,
         residual=None,
+        calibration_span=(calibration.pieces[0][0], length),
         notes=(*notes, *calibration_notes(recording.channel_ids, calibration)),
     )
     return setup, sorter
@@ -170,6 +194,13 @@ def _reordered(recording: BaseRecording, order: np.ndarray) -> BaseRecording:
     if (order == np.arange(len(order))).all():
         return recording
     return recording.select_channels(recording.channel_ids[order])
+
+
+def _seen_length(recording: BaseRecording, settings: Settings) -> int:
+    """The samples that anything may be designed from: all of them, unless ``calibration_s`` keeps to the start."""
+    return int(
+        min(recording.get_total_samples(), np.rint((settings.calibration_s or np.inf) * recording.sampling_frequency))
+    )
 
 
 def _calibration_length(recording: BaseRecording, labels: Spikes | None, settings: Settings) -> int:
@@ -183,10 +214,31 @@ def _calibration_length(recording: BaseRecording, labels: Spikes | None, setting
 
 
 def _read(
-    recording: BaseRecording, front_end: FrontEnd, length: int, labels: Spikes | None, known_peak: float
+    recording: BaseRecording,
+    front_end: FrontEnd,
+    modes: Mapping[str, StageMode],
+    settings: Settings,
+    length: int | None,
+    labels: Spikes | None,
+    known_peak: float,
 ) -> tuple[FrontEnd, CalibrationData, Spikes | None]:
-    """Read the calibration data, and zero the front end's gain on channels that proved unusable in it."""
-    calibration, labels = read_calibration(recording, front_end, length, labels, known_peak, skip_flat=True)
-    if not calibration.noise_levels.any():
-        raise InputError("the calibration part is flat on every channel; check the file, or raise calibration_s")
-    return replace(front_end, gains=front_end.gains * (calibration.noise_levels > 0)), calibration, labels
+    """Add the front end's stages, read the calibration data, and shut the channels that proved unusable there.
+
+    The data is the first ``length`` samples, or with None a sample from across all that may be seen.
+    """
+    seen = _seen_length(recording, settings)
+    for _ in range(2):
+        front_end = front_end.with_stages(recording, seen, modes)
+        if length is None:
+            pieces = pieces_across(seen, recording.get_num_channels(), recording.sampling_frequency)
+            calibration, placed = read_pieces(recording, front_end, pieces, sum(stop - start for start, stop in pieces))
+        else:
+            calibration, placed = read_calibration(recording, front_end, length, labels, known_peak, skip_flat=True)
+        usable = calibration.noise_levels > 0
+        if not usable.any():
+            raise InputError("the calibration data is flat on every channel; check the file, or raise calibration_s")
+        spoils_others = (~usable & (front_end.gains != 0)).any() and any(one.mixes_channels for one in front_end.stages)
+        front_end = replace(front_end, gains=front_end.gains * usable)
+        if not spoils_others:
+            break
+    return front_end, calibration, placed

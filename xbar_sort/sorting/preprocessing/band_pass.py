@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import numba
 import numpy as np
 from scipy import fft, signal
 
@@ -13,6 +14,8 @@ BAND_HZ = (300.0, 6000.0)
 _SECTIONS = 2
 # Data is wide-band if a quarter of its channels have this share of their power below this frequency.
 _LOW_HZ, _LOW_SHARE = 150.0, 0.1
+# It is enough that they do for this share of the time, as when mains hum comes and goes.
+_LOW_TIME = 0.1
 # After this long, the filter has forgotten its state to within rounding.
 _SETTLE_S = 0.04
 # The filter's group delay at 1 kHz.
@@ -39,14 +42,18 @@ class BandPass(Stage):
         power = np.square(np.abs(fft.rfft(tapered, axis=1)))
         low, total = power[:, fft.rfftfreq(length, 1 / sample.rate) < _LOW_HZ].sum(axis=1), power.sum(axis=1)
         counted = sample.live[:, some] & (total > 0)
-        shares = [np.median(low[kept, at] / total[kept, at]) for at, kept in enumerate(counted.T) if kept.any()]
+        shares = [
+            np.quantile(low[kept, at] / total[kept, at], 1 - _LOW_TIME)
+            for at, kept in enumerate(counted.T)
+            if kept.any()
+        ]
         return bool(shares and np.quantile(shares, 0.75) > _LOW_SHARE)
 
     def apply(self, traces: np.ndarray, state: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         if state is None:
             state = signal.sosfilt_zi(self.sections)[:, :, None] * traces[0]
-        filtered, state = signal.sosfilt(self.sections, traces, axis=0, zi=state)
-        return filtered.astype(np.float32, order="C"), state
+        state = state.copy()
+        return _filter(self.sections, np.ascontiguousarray(traces, np.float32), state), state
 
     def apply_to_templates(self, waveforms: np.ndarray, length: int) -> np.ndarray:
         """Filter templates, each of which has its own baseline if it was cut from wide-band data.
@@ -74,3 +81,22 @@ class BandPass(Stage):
             delay_s=_DELAY_S,
             output_bits=state,
         )
+
+
+@numba.njit(cache=True, nogil=True)
+def _filter(sections: np.ndarray, traces: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """SciPy's ``sosfilt`` along the first axis, many times sooner, as it takes all channels side by side."""
+    filtered, row = np.empty_like(traces), np.empty(traces.shape[1])
+    for frame in range(len(traces)):
+        for channel in range(len(row)):
+            row[channel] = traces[frame, channel]
+        for section in range(len(sections)):
+            (b0, b1, b2, _, a1, a2), first, second = sections[section], state[section, 0], state[section, 1]
+            for channel in range(len(row)):
+                value = row[channel]
+                row[channel] = result = b0 * value + first[channel]
+                first[channel] = b1 * value - a1 * result + second[channel]
+                second[channel] = b2 * value - a2 * result
+        for channel in range(len(row)):
+            filtered[frame, channel] = row[channel]
+    return filtered

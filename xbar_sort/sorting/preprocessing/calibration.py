@@ -1,5 +1,6 @@
 """The calibration data: the part of a recording from which templates, filters and thresholds are estimated."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,13 +25,18 @@ _WANTED_SPIKES = 60
 _TOP_UP_MS = 12.0
 _NEIGHBOURHOOD_UM = 100.0
 _MAX_NEIGHBOURS = 16
+# A sample from across the recording has at most so many seconds, in at least so many pieces of at most so many seconds.
+_MOST_SPREAD_S, _MIN_PIECES, _PIECE_S = 120.0, 40, 0.5
+
+# The start and the stop of each, counted through the segments.
+Pieces = list[tuple[int, int]]
 
 
 @dataclass(frozen=True)
 class CalibrationData:
     """Calibration traces (samples, channels), as they leave the front end.
 
-    The first ``num_continuous`` samples are the start of the signal. Any others are short pieces around
+    The first ``num_continuous`` samples are the start of the signal, or pieces spread over it. Any others are short pieces around
     later labelled spikes. ``distances`` between channels are all zero if the recording has no geometry.
     """
 
@@ -39,6 +45,8 @@ class CalibrationData:
     rate: float
     distances: np.ndarray
     artefact_s: float = 0.0
+    # Where in the recording each part of the traces comes from.
+    pieces: tuple[tuple[int, int], ...] = ()
 
     @classmethod
     def of_white_noise(cls, rate: float, num_channels: int) -> "CalibrationData":
@@ -66,6 +74,15 @@ class CalibrationData:
 
     def window(self, before_ms: float, length_ms: float) -> Window:
         return Window.of_ms(before_ms, length_ms, self.rate)
+
+    def by_piece(self) -> Iterator[tuple[float, slice]]:
+        """Yield the middle sample in the recording of each part of the traces of up to a second, and its place in them."""
+        position, size = 0, round(self.rate)
+        for start, stop in self.pieces:
+            for first in range(start, stop, size):
+                length = min(size, stop - first)
+                yield first + length / 2, slice(position, position + length)
+                position += length
 
     def template_window(self, chip: Chip) -> Window:
         return Window.of_waveforms(chip, self.rate)
@@ -95,10 +112,55 @@ def read_calibration(
     first = min(signal_start(recording, num_samples), num_samples - continuous) if skip_flat else 0
     pieces = [(first, first + continuous)]
     if labels is not None:
-        margin = round(_TOP_UP_MS * rate / 2000)
+        margin = top_up_margin(rate)
         later = labels[labels.frames >= first]
-        pieces += _top_up(later, first + continuous, num_samples, margin, most=continuous // (4 * margin))
-    traces = np.empty((sum(stop - start for start, stop in pieces), recording.get_num_channels()), np.float32)
+        pieces += _top_up(later, first + continuous, num_samples, rate, most=continuous // (4 * margin))
+    return read_pieces(recording, front_end, pieces, continuous, labels, known_peak)
+
+
+def pieces_across(num_samples: int, num_channels: int, rate: float, at_least_s: float = 0.0) -> Pieces:
+    """Choose as much of the first ``num_samples`` as fits in memory, but no less than ``at_least_s``, spread evenly."""
+    total = round(np.clip(MAX_VALUES // num_channels, at_least_s * rate, _MOST_SPREAD_S * rate))
+    return spread_pieces(0, num_samples, total, min(round(_PIECE_S * rate), total // _MIN_PIECES))
+
+
+def spread_pieces(start: int, stop: int, total: int, size: int) -> Pieces:
+    """Return pieces of ``size`` that add up to about ``total``, or else the whole if that is no longer.
+
+    Each lies at a random place in its share of the time, lest they all miss a stimulus that repeats.
+    """
+    if stop - start <= total:
+        return [(start, stop)]
+    edges = np.linspace(start, stop, total // size + 1).astype(np.int64)
+    firsts = np.random.default_rng(0).integers(edges[:-1], edges[1:] - size + 1)
+    return [(first, first + size) for first in firsts.tolist()]
+
+
+def around(frames: np.ndarray, rate: float, stop: int) -> Pieces:
+    """Return a short piece around each of some spikes, and join those that overlap."""
+    margin, pieces = top_up_margin(rate), Pieces()
+    for frame in np.sort(frames).tolist():
+        first = pieces.pop()[0] if pieces and frame - margin <= pieces[-1][1] else max(0, frame - margin)
+        pieces.append((first, min(stop, frame + margin)))
+    return pieces
+
+
+def top_up_margin(rate: float) -> int:
+    return round(_TOP_UP_MS * rate / 2000)
+
+
+def read_pieces(
+    recording: BaseRecording,
+    front_end: FrontEnd,
+    pieces: Pieces,
+    num_continuous: int,
+    labels: Spikes | None = None,
+    known_peak: float = 0.0,
+    channels: np.ndarray | slice = slice(None),
+) -> tuple[CalibrationData, Spikes | None]:
+    """Read and clean some ``channels`` of these pieces, and re-index ``labels`` to the traces that were read."""
+    rate, distances = recording.sampling_frequency, _distances(recording)[channels][:, channels]
+    traces = np.empty((sum(stop - start for start, stop in pieces), len(distances)), np.float32)
     position, placed = 0, []
     for start, stop in pieces:
         if labels is not None:
@@ -106,23 +168,19 @@ def read_calibration(
             placed.append(Spikes.of(inside.frames - start + position, inside.units))
         for part in in_segments(recording, start, stop):
             for chunk in front_end.chunks(recording, *part, round(rate)):
-                traces[position : position + len(chunk)] = chunk
+                traces[position : position + len(chunk)] = chunk[:, channels]
                 position += len(chunk)
     labels = None if labels is None else Spikes.join(placed)
     cleaned = clean_traces(traces, rate, labels, known_peak)
-    calibration = CalibrationData(traces, continuous, rate, _distances(recording), cleaned.artefact_s)
+    calibration = CalibrationData(traces, num_continuous, rate, distances, cleaned.artefact_s, tuple(pieces))
     return calibration, None if labels is None else cleaned.clear_of_blanks(labels)
 
 
-def _top_up(labels: Spikes, start: int, stop: int, margin: int, most: int) -> list[tuple[int, int]]:
+def _top_up(labels: Spikes, start: int, stop: int, rate: float, most: int) -> Pieces:
     """Choose intervals from ``start`` to ``stop`` that bring rare units up to ``_WANTED_SPIKES``, rarest first."""
-    ranks = labels.ranks()
+    ranks, margin = labels.ranks(), top_up_margin(rate)
     wanted = np.flatnonzero((ranks < _WANTED_SPIKES) & (labels.frames >= start + margin) & (labels.frames < stop))
-    pieces: list[tuple[int, int]] = []
-    for frame in np.sort(labels.frames[wanted[np.argsort(ranks[wanted], kind="stable")[:most]]]).tolist():
-        first = pieces.pop()[0] if pieces and frame - margin <= pieces[-1][1] else frame - margin
-        pieces.append((first, min(stop, frame + margin)))
-    return pieces
+    return around(labels.frames[wanted[np.argsort(ranks[wanted], kind="stable")[:most]]], rate, stop)
 
 
 def _distances(recording: BaseRecording) -> np.ndarray:

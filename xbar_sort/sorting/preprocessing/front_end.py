@@ -10,10 +10,11 @@ from spikeinterface.core import BaseRecording
 from xbar_sort.chip.mapping import samples_in
 from xbar_sort.config import registered
 from xbar_sort.sorting.preprocessing.band_pass import BandPass
+from xbar_sort.sorting.preprocessing.common_reference import CommonReference
 from xbar_sort.sorting.preprocessing.stage import SignalSample, Stage
 from xbar_sort.sorting.preprocessing.traces import read_samples, read_through, signal_start
 
-STAGES: dict[str, type[Stage]] = {BandPass.name: BandPass}
+STAGES: dict[str, type[Stage]] = {stage.name: stage for stage in (BandPass, CommonReference)}
 
 # Whether a stage is used: if the recording calls for it, always, or never.
 StageMode = Literal["auto", "on", "off"]
@@ -22,6 +23,8 @@ StageMode = Literal["auto", "on", "off"]
 # samples differ from the one before.
 _PIECES, _PIECE_MS, _SAMPLED_S, _LIVE_SHARE = 20, 100.0, 30.0, 0.1
 _MEDIAN_SAMPLES = 1000
+# The stages are fitted to so many shorter pieces.
+_STAGE_PIECES, _STAGE_PIECE_MS = 60, 40.0
 
 
 @dataclass(frozen=True)
@@ -36,21 +39,28 @@ class FrontEnd:
     stages: tuple[Stage, ...]
 
     @classmethod
-    def design(cls, recording: BaseRecording, num_samples: int, modes: Mapping[str, StageMode]) -> Self:
-        """Fit a front end to the first ``num_samples``, with the stages that ``modes`` lists in their order.
+    def design(cls, recording: BaseRecording, num_samples: int) -> Self:
+        """Fit the offsets to the first ``num_samples``. `with_stages` then adds the stages.
 
-        Each estimate is a median over short pieces, without the flat ones, so artefacts and gaps do not sway it.
+        Each is a median over short pieces, without the flat ones, so artefacts and gaps do not sway it.
         """
-        pieces = _read_pieces(recording, num_samples)
-        live = (pieces[:, 1:] != pieces[:, :-1]).mean(axis=1) > _LIVE_SHARE
+        pieces, live = _read_pieces(recording, num_samples, _PIECES, _PIECE_MS, _SAMPLED_S)
         live |= ~live.any(axis=0)
         some = np.sort(pieces[:, :: max(1, pieces.shape[1] // _MEDIAN_SAMPLES)], axis=1)
         medians = np.median(some[:, [(some.shape[1] - 1) // 2, some.shape[1] // 2]], axis=1).astype(np.float64)
         offsets = np.nanmedian(np.where(live, medians, np.nan), axis=0)
         gains = recording.get_channel_gains()
-        bare = cls(offsets, np.ones(len(offsets), np.float32) if gains is None else gains.astype(np.float32), ())
-        sample = SignalSample(recording.sampling_frequency, bare.apply(pieces)[0], live)
-        return replace(bare, stages=design_stages(sample, modes))
+        return cls(offsets, np.ones(len(offsets), np.float32) if gains is None else gains.astype(np.float32), ())
+
+    def with_stages(self, recording: BaseRecording, num_samples: int, modes: Mapping[str, StageMode]) -> Self:
+        """Add those of the stages in ``modes`` that are on, or that any part of the first ``num_samples`` calls for."""
+        stored, live = _read_pieces(recording, num_samples, _STAGE_PIECES, _STAGE_PIECE_MS, np.inf)
+        pieces = np.subtract(stored, self.offsets, dtype=np.promote_types(stored.dtype, np.float32)) * self.gains
+        groups, depths = _groups(recording), np.arange(len(self.gains), dtype=float)
+        if recording.has_probe():
+            depths = recording.get_channel_locations()[:, 1]
+        sample = SignalSample(recording.sampling_frequency, pieces, live & (self.gains != 0), groups, depths)
+        return replace(self, stages=design_stages(sample, modes))
 
     @property
     def context_samples(self) -> int:
@@ -96,10 +106,23 @@ def pass_templates(waveforms: np.ndarray, stages: Iterable[Stage], tail: int) ->
     return passed
 
 
-def _read_pieces(recording: BaseRecording, num_samples: int) -> np.ndarray:
-    """Stored values (pieces, samples, channels), spread over the first seconds that are not flat."""
+def _groups(recording: BaseRecording) -> np.ndarray:
+    """Each channel's group. Readers give every channel the same one unless they know better, so shanks come next."""
+    groups = recording.get_channel_groups()
+    if (groups is None or len(np.unique(groups)) == 1) and recording.has_probe():
+        contacts = recording.get_probegroup().to_numpy(complete=True)
+        if "shank_ids" in contacts.dtype.names:
+            groups = contacts["shank_ids"][np.argsort(contacts["device_channel_indices"])]
+    return np.zeros(recording.get_num_channels()) if groups is None else np.asarray(groups)
+
+
+def _read_pieces(
+    recording: BaseRecording, num_samples: int, count: int, piece_ms: float, within_s: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Read stored values (pieces, samples, channels) from the first signal on, and tell which channels are live in each."""
     rate, first = recording.sampling_frequency, signal_start(recording, num_samples)
-    length = min(num_samples - first, round(_SAMPLED_S * rate))
-    size = min(length, samples_in(_PIECE_MS, rate))
-    starts = first + np.linspace(0, length - size, min(_PIECES, length // size)).astype(np.int64)
-    return np.stack([read_through(recording, start, start + size) for start in starts.tolist()])
+    length = round(min(num_samples - first, within_s * rate))
+    size = min(length, samples_in(piece_ms, rate))
+    starts = first + np.linspace(0, length - size, min(count, length // size)).astype(np.int64)
+    pieces = np.stack([read_through(recording, start, start + size) for start in starts.tolist()])
+    return pieces, (pieces[:, 1:] != pieces[:, :-1]).mean(axis=1) > _LIVE_SHARE

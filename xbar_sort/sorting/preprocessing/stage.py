@@ -20,15 +20,20 @@ class SignalSample:
         There are none if a program is compiled or loaded without a recording.
     live : (pieces, channels)
         Whether a channel carries a signal in a piece.
+    groups, depths_um : (channels,)
+        Each channel's shank or group, and its place along the probe.
     """
 
     rate: float
     pieces: np.ndarray
     live: np.ndarray
+    groups: np.ndarray
+    depths_um: np.ndarray
 
     @classmethod
     def empty(cls, rate: float, num_channels: int) -> Self:
-        return cls(rate, np.zeros((0, 1, num_channels), np.float32), np.zeros((0, num_channels), bool))
+        pieces, live = np.zeros((0, 1, num_channels), np.float32), np.zeros((0, num_channels), bool)
+        return cls(rate, pieces, live, np.zeros(num_channels), np.arange(num_channels))
 
 
 class Stage(ABC):
@@ -46,9 +51,15 @@ class Stage(ABC):
     ----------
     context_samples
         After so many samples, the output no longer depends on the state that the stage started from.
+    mixes_channels
+        Whether one channel's samples reach another's, so that it is fitted again once the bad channels are known.
+    keeps_shapes
+        Whether it leaves spikes nearly as they are, so that templates and programs fit with it and without it.
     """
 
     name: ClassVar[str]
+    mixes_channels: ClassVar[bool] = False
+    keeps_shapes: ClassVar[bool] = False
     context_samples = 0
 
     def __init__(self, sample: SignalSample) -> None:
