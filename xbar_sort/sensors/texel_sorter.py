@@ -12,7 +12,7 @@ from xbar_sort.switching.descriptions import Texel, TexelCard
 
 
 @dataclass(frozen=True)
-class FilterBank:
+class TexelBank:
     """The rows that a trigger on ``trigger_channel`` sets to work. They share samples and an amplifier.
 
     Attributes
@@ -50,7 +50,7 @@ class FilterBank:
 class TexelSorting:
     """``lags`` are the frames from a trigger to its samples, and ``spikes`` has each device's sorting."""
 
-    banks: list[FilterBank]
+    banks: list[TexelBank]
     lags: np.ndarray
     spikes: list[Spikes]
     charge_c: float
@@ -104,7 +104,7 @@ def _program(
     least_per_volt: float,
     devices: int,
     rng: np.random.Generator,
-) -> FilterBank:
+) -> TexelBank:
     """Store each unit's median samples, at the largest gain that fits them in range and leaves room for noise."""
     templates = np.array([np.median(samples[owners == unit], axis=0) for unit in units])
     low, high = texels.voltage_range(texel)
@@ -113,10 +113,10 @@ def _program(
     targets = gain * templates + offset
     ohm, peaks = texels.program(texel, np.tile(targets, (devices, 1, 1)), rng)
     inputs, unset = gain * samples + offset, np.zeros((devices, len(units)))
-    return FilterBank(trigger_channel, channels, gain, offset, units, targets, ohm, peaks, unset, inputs, owners)
+    return TexelBank(trigger_channel, channels, gain, offset, units, targets, ohm, peaks, unset, inputs, owners)
 
 
-def _thresholds(texel: Texel, bank: FilterBank) -> np.ndarray:
+def _thresholds(texel: Texel, bank: TexelBank) -> np.ndarray:
     """For each row, the threshold with the best F1 among the triggers that it won, midway between two outputs."""
     thresholds = np.full(bank.peaks_v.shape[:2], np.inf)
     for device, limits in enumerate(thresholds):

@@ -75,10 +75,10 @@ def multiply_directly(
 
 
 @numba.njit(cache=True, nogil=True, fastmath=_FAST)
-def _add_noise(values: np.ndarray, variances: np.ndarray, pages: Pages, line: int, first: int) -> None:
+def _add_noise(values: np.ndarray, variances: np.ndarray, pages: Pages, line: int) -> None:
     done, table = 0, pages.table
     while done < len(values):
-        page, within = divmod(pages.skip + first + done, PAGE)
+        page, within = divmod(pages.skip + done, PAGE)
         at, source = np.uint64(done), pages.starts[line, page] + np.uint64(within)
         run = min(PAGE - within, len(values) - done)
         for time in range(np.uint64(run)):
@@ -87,8 +87,8 @@ def _add_noise(values: np.ndarray, variances: np.ndarray, pages: Pages, line: in
 
 
 @numba.njit(cache=True, nogil=True, fastmath=_FAST)
-def _convert(values: np.ndarray, converters: Converters, line: int, scores: np.ndarray, first: int) -> int:
-    """Convert one line's readings and add them into the scores from ``first`` on. Counts the clipped codes."""
+def _convert(values: np.ndarray, converters: Converters, line: int, scores: np.ndarray) -> int:
+    """Convert one line's readings and add them into the scores. Counts the clipped codes."""
     limit, gain, clipped = np.float32(converters.top), converters.gains[line], np.int32(0)
     if converters.top:
         for time in range(len(values)):
@@ -98,7 +98,7 @@ def _convert(values: np.ndarray, converters: Converters, line: int, scores: np.n
     for column in range(len(converters.filters)):
         factor = converters.factors[line, column]
         if factor != 0:
-            score = scores[converters.filters[column], first:]
+            score = scores[converters.filters[column]]
             for time in range(len(values)):
                 score[time] += factor * values[time]
     return int(clipped)
@@ -115,6 +115,6 @@ def convert_readings(
     clipped = 0
     for line in range(len(means)):
         if len(variances):
-            _add_noise(means[line], variances[min(line, len(variances) - 1)], pages, line, 0)
-        clipped += _convert(means[line], converters, line, scores, 0)
+            _add_noise(means[line], variances[min(line, len(variances) - 1)], pages, line)
+        clipped += _convert(means[line], converters, line, scores)
     return clipped
