@@ -28,19 +28,31 @@ ChipLike = Chip | str | os.PathLike[str]
 
 
 def load_chip(card: ChipLike = "default", overrides: Mapping[str, Any] | None = None) -> Chip:
-    """Load a chip and change some of its keys.
+    """Load a chip from a card (a TOML hardware configuration), and change some of its keys.
 
     Parameters
     ----------
-    card
+    card : Chip, str or path
         A shipped card's name, the path of a TOML card, or a chip.
-    overrides
+    overrides : dict or None
         Values by dotted key, such as ``{"weights.bits": 3}``.
+
+    Returns
+    -------
+    Chip
+        A frozen, validated description. To change it, pass it to this function again.
 
     Raises
     ------
     InputError
         If the card cannot be read, a key is unknown, or a value is out of range.
+
+    Examples
+    --------
+    >>> import xbar_sort as xs
+    >>> chip = xs.load_chip("default", {"weights.bits": 3, "core.rows": 128})
+    >>> chip.weights.bits, chip.core.rows
+    (3, 128)
     """
     return load_card(Chip, "chip", card, overrides)
 

@@ -18,7 +18,10 @@ UNEMULATED_WIDTHS = ("sample_bits", "gain_bits", "state_bits", "coefficient_bits
 
 
 def _figure(low: float, nominal: float, high: float, *, most: float, about: str, least: float = 0.0) -> Any:
-    """A key that follows ``figures`` unless a card sets it. ``most`` catches slips of units."""
+    """Declare a key that takes its low, nominal or high estimate, as ``figures`` chooses, unless a card sets it.
+
+    The upper bound ``most`` catches a value in the wrong unit.
+    """
     choices: dict[str, Any] = {"low": low, "nominal": nominal, "high": high}
     return Field(None, ge=least, le=most, description=about, json_schema_extra=choices)
 
@@ -154,7 +157,13 @@ class Circuits(Config):
     write_driver_um2: float | None = _area(2, 5, 20, "The write switch of a row or column. Assumption.")
 
     def values(self, choice: Choice | None = None) -> dict[str, float]:
-        """Every figure: the card's where it sets one, and otherwise that of ``choice`` or of ``figures``."""
+        """Return every energy, area and other circuit parameter by its key.
+
+        Parameters
+        ----------
+        choice : {"low", "nominal", "high"} or None
+            The estimate to take for each key that the card does not set. By default, the one that ``figures`` names.
+        """
         values = {}
         for name, field in type(self).model_fields.items():
             if isinstance(choices := field.json_schema_extra, dict):

@@ -10,7 +10,10 @@ from xbar_sort.crossbar.design import ArrayDesign
 
 
 class Chip(ArrayDesign):
-    """One frozen, validated chip. Get one from ``load_chip``."""
+    """One frozen, validated chip. Get one from `load_chip`.
+
+    Its attributes are the tables and keys of a card (a TOML hardware configuration), which docs/cards.md lists.
+    """
 
     name: str = Field("custom", max_length=200, description="What results call the chip.")
     description: str = Field("", max_length=2000, description="Free text.")

@@ -1,4 +1,4 @@
-"""The unit of a program: weights that are read together."""
+"""The unit of a program: a sub-matrix of weights that is read in one analogue matrix-vector multiplication."""
 
 from dataclasses import dataclass
 
@@ -29,7 +29,7 @@ class Block:
 
 
 def by_core(blocks: tuple[Block, ...]) -> dict[int, list[int]]:
-    """The indices of each used core's blocks, in the order of their reads."""
+    """Return the indices of each used core's blocks, in the order that they are read."""
     cores: dict[int, list[int]] = {}
     for index, block in enumerate(blocks):
         cores.setdefault(block.core, []).append(index)

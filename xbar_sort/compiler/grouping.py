@@ -1,4 +1,4 @@
-"""Cutting filters into groups of rows and columns that one read can take."""
+"""Cutting filters into sub-matrices that each fit one core."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from xbar_sort.chip import Chip
 
 
 class Group(NamedTuple):
-    """A block that has no place yet."""
+    """A `Block` that has not been placed on a core yet."""
 
     channels: np.ndarray
     taps: np.ndarray
@@ -16,10 +16,11 @@ class Group(NamedTuple):
 
 
 def group_weights(needed: np.ndarray, chip: Chip) -> list[Group]:
-    """Groups that fit a core, and hold once each weight that ``needed`` (filters, channels, taps) marks.
+    """Cut the weights that ``needed`` (filters, channels, taps) marks into groups that each fit a core.
 
-    Rows that no filter needs are left out, and a filter has columns only where it needs a row. Rows are
-    shared out evenly, which keeps the longest column, and so its wire drop and ADC range, small.
+    Each weight is in exactly one group. Rows that no filter needs are left out, and a filter has columns only in
+    groups where it needs a row. Rows are shared out evenly, which keeps the longest column short, and so limits its
+    IR drop and ADC range.
     """
     users, used_rows = np.asarray(needed.any(axis=2)), np.asarray(needed.any(axis=0))
     used = np.flatnonzero(users.any(axis=0))
@@ -37,9 +38,9 @@ def group_weights(needed: np.ndarray, chip: Chip) -> list[Group]:
 
 
 def _chains(users: np.ndarray, channels: np.ndarray) -> list[np.ndarray]:
-    """Channels in runs, each followed by the one most like it in the filters that use it (Jaccard's index).
+    """Order channels into runs, each channel followed by the one whose filters overlap most (Jaccard index).
 
-    A run ends where no channel left has much in common with it, so that unrelated filters never share a read.
+    A run ends when no remaining channel has much in common with it, so that unrelated filters never share a read.
     """
     users = users[:, channels].astype(np.float32)
     shared, counts = users.T @ users, users.sum(axis=0)

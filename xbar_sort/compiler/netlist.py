@@ -1,4 +1,4 @@
-"""A core as an ngspice deck."""
+"""Exporting one read of a core as an ngspice netlist."""
 
 from collections.abc import Iterator, Mapping
 
@@ -21,7 +21,7 @@ _EDGE = 1e-3
 def core_netlist(
     program: Program, arrays: Mapping[int, Array], core: int, drive: np.ndarray | None = None, block: int = 0
 ) -> str:
-    """A transient deck of one sample's read of a core, on the first chip. Run it with ``ngspice -b``.
+    """Return a transient netlist of one sample's read of a core, on the first chip. Run it with ``ngspice -b``.
 
     It prints ``energy_j``, which the cells and wires take from the drivers, and ``charge_<column>`` in
     coulombs for each of the block's columns. Drivers and amplifiers are ideal sources, cells are resistors at
@@ -83,7 +83,7 @@ def _integral(name: str, signal: str) -> list[str]:
 
 
 def _waveforms(drive: np.ndarray, inputs: Inputs) -> Iterator[str]:
-    """Each row's piecewise-linear source."""
+    """Yield each row's piecewise-linear voltage source."""
     shares = drive_rows(torch.from_numpy(drive), torch.ones(()), inputs)[0]
     reads = np.stack([signal.numpy() for _, signal in split_reads(shares, inputs)], axis=1)
     widths = inputs.encoding == "pulse-width"
@@ -100,7 +100,7 @@ def _waveforms(drive: np.ndarray, inputs: Inputs) -> Iterator[str]:
 
 
 def _resistors(network: Network, core: Core) -> Iterator[str]:
-    """Cells and wire segments. A perfect wire is one node."""
+    """Yield a resistor for each cell and wire segment. A wire with no resistance is a single node."""
 
     def on_row(row: int, column: int) -> str:
         return f"r{row}_{column}" if column >= 0 and core.row_wire_ohm else f"in{row}"

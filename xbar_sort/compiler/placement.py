@@ -1,4 +1,4 @@
-"""Which cells of which core hold which weights."""
+"""Placement: deciding which cells of which core hold each weight."""
 
 import math
 from collections.abc import Iterator
@@ -38,7 +38,7 @@ def place(needed: np.ndarray, chip: Chip, rate: float | None = None) -> tuple[Bl
 
 
 def count_cores(blocks: tuple[Block, ...]) -> int:
-    """Cores up to the last that is used. One that is passed over for its bad cells is still on the chip."""
+    """Count the cores up to the last used one. A core that is skipped for its bad cells is still on the chip."""
     return max((block.core + 1 for block in blocks), default=0)
 
 
@@ -55,7 +55,7 @@ def _place_within_budget(needed: np.ndarray, chip: Chip, rate: float | None) -> 
 
 @dataclass
 class _Room:
-    """What is left of a core: the columns from ``first_column`` on, and the time after ``busy_s``."""
+    """The free part of a core: the columns from ``first_column`` on, and the time after ``busy_s``."""
 
     bad: np.ndarray
     first_column: int = 0
@@ -63,7 +63,7 @@ class _Room:
 
 
 def _first_fit(groups: list[Group], chip: Chip, period_s: float) -> tuple[Block, ...]:
-    """Put each group on the first core with room for it that then still needs no more than ``period_s``."""
+    """Put each group on the first core that has room for it, and whose reads then still fit in ``period_s``."""
     bad = np.array(chip.mapping.bad_cells, np.int64).reshape(-1, 3)
     rooms: list[_Room] = []
     blocks, waiting = [], groups[::-1]
@@ -87,8 +87,10 @@ def _first_fit(groups: list[Group], chip: Chip, period_s: float) -> tuple[Block,
 
 
 def _find_site(group: Group, room: _Room, chip: Chip) -> ArrayRegion | None:
-    """The free cells nearest the drivers and amplifiers. Spare rows avoid what bad cells they can, and the
-    columns of the others are passed over."""
+    """Find the free cells nearest the drivers and amplifiers, or return None if the group does not fit.
+
+    The rows with the fewest bad cells are taken, and any column that still has a bad cell in them is skipped.
+    """
     num_rows, num_columns = len(group.taps), chip.weights.columns_for(len(group.filters))
     if room.first_column + num_columns > chip.core.columns:
         return None
@@ -100,7 +102,7 @@ def _find_site(group: Group, room: _Room, chip: Chip) -> ArrayRegion | None:
 
 
 def _halves(group: Group, chip: Chip) -> list[Group]:
-    """Cut a group across its longer side, as a share of the core's."""
+    """Cut a group in two, across the side that takes the larger share of a core."""
     width = chip.weights.columns_for(len(group.filters)) / chip.core.columns
     if len(group.filters) > 1 and (width > len(group.taps) / chip.core.rows or len(group.taps) == 1):
         return [group._replace(filters=half) for half in np.array_split(group.filters, 2)]
@@ -109,7 +111,7 @@ def _halves(group: Group, chip: Chip) -> list[Group]:
 
 
 def _settings_that_fit(needed: np.ndarray, chip: Chip, rate: float | None) -> Iterator[str]:
-    """Single changes that meet the budget, each the smallest of its kind. Every one is tried."""
+    """Yield changes of one key that meet the core budget, each the smallest that a trial placement confirms."""
     core, num_taps = chip.core, needed.shape[2]
     trials: list[list[tuple[str, object, np.ndarray]]] = [
         [("mapping.scheme", "packed", needed)],

@@ -1,4 +1,4 @@
-"""A program: the level of every weight, and where it stands."""
+"""A program: the quantised value of every weight, and its place on the chip."""
 
 from dataclasses import dataclass
 

@@ -39,7 +39,7 @@ class StageHardware:
 
 @dataclass(frozen=True)
 class Operation:
-    """One kind of step that a decision rule counts: its clock cycles, and its actions in each part."""
+    """One kind of step that a decision rule counts: its clock cycles, and its actions in each part of the chip."""
 
     cycles: int
     actions: dict[str, Counts]
@@ -73,7 +73,7 @@ class RuleHardware:
 
 @dataclass(frozen=True)
 class GateCell:
-    """What a volatile gate's cell dissipates for a sample outside and inside a flagged bin, and for a read."""
+    """The energy of a volatile detector's cell for a sample outside and inside a flagged bin, and for a read."""
 
     quiet_j: float
     flagged_j: float
@@ -82,7 +82,7 @@ class GateCell:
 
 @dataclass(frozen=True)
 class DigitalBackend:
-    """Everything of a sorter's chip that lies around its crossbars.
+    """The dimensions of all the digital logic around a sorter's crossbars.
 
     Attributes
     ----------

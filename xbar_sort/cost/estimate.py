@@ -1,4 +1,4 @@
-"""What a chip would do at a stated spike rate, when there is no recording to count it on."""
+"""An analytical estimate of a chip's activity at a given spike rate, for a program that has not been run."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ _SPIKE_S = 0.5e-3
 
 @dataclass(frozen=True)
 class ExpectedFiring:
-    """What a decision rule estimates its own work from.
+    """The expected firing, from which a decision rule estimates its own operation counts.
 
     Attributes
     ----------
@@ -55,7 +55,7 @@ def estimate_activity(
     input_rms: float = 0.05,
     noise_hz: float = 3500.0,
 ) -> Activity:
-    """The expected counts of a minute in which every filter's unit fires as a Poisson process.
+    """Return the expected activity counts of a minute in which every filter's unit fires as a Poisson process.
 
     Parameters
     ----------
@@ -66,12 +66,12 @@ def estimate_activity(
     spike_rate_hz
         Spikes a second of each unit, background units included.
     waveforms : (filters, samples, channels)
-        In deviations of each channel's noise. They tell which filters a spike wakes. Without them it is taken
+        In units of each channel's noise level. They tell which filters a spike wakes. Without them it is taken
         to reach only the channels that its own filter watches, which is too few on a dense probe.
     input_rms
-        Of the samples that are read, as a share of full scale. They are taken as independent and Gaussian.
+        The rms of the samples that are read, as a share of full scale. They are taken as independent and Gaussian.
     noise_hz
-        The noise's rms frequency f. By Rice's formula it passes ±z deviations 2 f exp(−z²/2) times a second.
+        The noise's rms frequency f. By Rice's formula it crosses ±zσ 2 f exp(−z²/2) times a second.
         The default is that of a flat band from 300 Hz to 6 kHz.
     """
     for name, value in {"spike_rate_hz": spike_rate_hz, "input_rms": input_rms, "noise_hz": noise_hz}.items():
@@ -121,8 +121,11 @@ def _gate(
     waveforms: np.ndarray | None,
     noise_hz: float,
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """For each filter and then each block, the frames that each unit's spike wakes it and the share of all
-    frames that it is awake; and the crossings in a frame."""
+    """Estimate how often the spike detector enables each filter and each block.
+
+    The results are the samples for which one spike of each unit enables each of them, the share of the time that each
+    is enabled, and the threshold crossings for each sample. Filters come first, and then blocks.
+    """
     num_filters, z = program.shape[0], program.chip.gate.threshold
     groups = [*np.arange(num_filters)[:, None], *(block.filters for block in program.blocks)]
     if watched is None or z is None:

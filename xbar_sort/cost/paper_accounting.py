@@ -24,7 +24,7 @@ _CHANNELS = 100
 
 @dataclass(frozen=True)
 class PaperRow:
-    """Area, power and energy are for a channel. Latency and cores are for ``latency_channels``."""
+    """A row of Table II. Area, power and energy are for one channel; latency and cores for ``latency_channels``."""
 
     area_mm2: float
     power_w: float
@@ -44,7 +44,7 @@ PUBLISHED = {
 
 
 def paper_accounting(chip: Chip, levels: np.ndarray, snippets: np.ndarray, seed: int = 0) -> PaperRow:
-    """A chip's row of that table, for templates of N samples.
+    """Compute a chip's row of Table II, for templates of N samples.
 
     Area is a template's columns × N cells. Power is V_read × the summed current, as a mean over the reads of
     a snippet that is aligned with its template, and over the templates. Cores hold the rows of 100 channels.
@@ -88,7 +88,7 @@ def paper_accounting(chip: Chip, levels: np.ndarray, snippets: np.ndarray, seed:
 
 
 def paper_table(modelled: PaperRow) -> str:
-    """A modelled row above the published ones."""
+    """Format a modelled row above the published ones."""
     rows = {"this chip, modelled": modelled} | {f"{name}, published": row for name, row in PUBLISHED.items()}
     lines = [
         "By the accounting of Shi et al., for a channel; a crossbar's figures are those of its array alone",

@@ -1,4 +1,4 @@
-"""What each part of a chip does and holds, counted in the units of the circuit figures."""
+"""Counting the circuits and the actions of each part of a chip, in the units that `Circuits` prices."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -24,10 +24,16 @@ TRACKED_SPIKES = 2**_TRACKED_COUNT_BITS
 
 @dataclass
 class Tally:
-    """Multiples of the figures ``<name>_j`` and ``<name>_um2``.
+    """The counts of one part of the chip.
 
-    ``idle`` is the part of ``units`` that is power-gated, weighted by the share of the time that it is.
-    ``joules`` is energy that no figure prices.
+    Attributes
+    ----------
+    actions, units
+        Multiples of the energy ``<name>_j`` and of the area ``<name>_um2`` in `Circuits`, by name.
+    idle
+        The ``units`` that are power-gated, each weighted by the share of the time that it is off.
+    joules
+        Energy that is computed directly, and not from a count.
     """
 
     actions: dict[str, float] = field(default_factory=dict)
@@ -36,20 +42,22 @@ class Tally:
     joules: float = 0.0
 
     def does(self, times: float, **actions: float) -> None:
+        """Count actions that are each done ``times`` times."""
         for name, size in actions.items():
             self.actions[name] = self.actions.get(name, 0.0) + float(times) * size
 
     def has(self, count: float, awake: float = 1.0, **units: float) -> None:
+        """Count circuits of which there are ``count``, each powered for the share ``awake`` of the time."""
         for name, size in units.items():
             self.units[name] = self.units.get(name, 0.0) + float(count) * size
             self.idle[name] = self.idle.get(name, 0.0) + float(count) * size * max(0.0, 1 - float(awake))
 
 
 def adc_scale(bits: int) -> tuple[float, float]:
-    """An ADC's energy and area, as multiples of those at 8 bits.
+    """Return an ADC's energy and area as multiples of those at 8 bits.
 
-    Below the table its first step goes on. Above it thermal noise rules: each bit takes four times the
-    energy and, by assumption, twice the area.
+    Below 4 bits, the ratio between 4 and 5 bits is extrapolated. Above 10, thermal noise dominates: each bit takes
+    four times the energy and, by assumption, twice the area.
     """
     inside = min(max(bits, 4), 10)
     below, above = max(0, 4 - bits), max(0, bits - 10)
@@ -86,7 +94,7 @@ def count_parts(chip: Chip, workload: Workload, schedule: Schedule) -> dict[str,
 
 
 def label_bits(chip: Chip, backend: DigitalBackend) -> int:
-    """The size of a spike as it is sent out, with its unit and its time."""
+    """Return the bits of one output spike, which hold its unit and its time stamp."""
     return max(backend.num_reported - 1, 0).bit_length() + chip.circuits.time_bits
 
 
@@ -95,12 +103,12 @@ def _input_bits(chip: Chip) -> int:
 
 
 def _judged_bits(chip: Chip) -> int:
-    """The blanker and the gate judge a sample before it is rounded to the inputs' bits."""
+    """Return the width at which the blanker and the spike detector compare a sample, before the DAC rounds it."""
     return max(chip.circuits.sample_bits, _input_bits(chip))
 
 
 def _count_front_end(front: Tally, chip: Chip, workload: Workload) -> None:
-    """Each channel that is read or watched has its own front end, which is always on."""
+    """Count the front end. Each channel that a filter or the spike detector uses has one, which is always on."""
     words, bits, backend = chip.circuits, _input_bits(chip), workload.backend
     channels, whole = workload.occupancy.used_channels, _judged_bits(chip)
     if any(stage.takes_all_channels for stage in backend.stages.values()):
@@ -116,7 +124,7 @@ def _count_front_end(front: Tally, chip: Chip, workload: Workload) -> None:
         front.has(channels, 1, **stage.per_channel)
         front.has(1, 1, **stage.shared)
     if chip.blanking.threshold is not None:
-        # The sample's size meets the limit, and the sample meets the one before. Two counters seldom run.
+        # A sample is compared with the limit, and with the sample before. The two timers seldom run.
         # The look-ahead lengthens the ring buffers, in which blanked samples are zeroed.
         timers = sum(length.bit_length() for length in chip.blanking.lengths(backend.rate)[1:])
         front.does(samples, compare=2 * whole, latch=whole)
@@ -124,7 +132,7 @@ def _count_front_end(front: Tally, chip: Chip, workload: Workload) -> None:
 
 
 def _count_gate(detector: Tally, chip: Chip, workload: Workload) -> None:
-    """A detector on each watched channel, and a timer for each filter that keeps it awake."""
+    """Count a spike detector on each trigger channel, and a timer for each filter that keeps it enabled."""
     occupancy, backend, activity = workload.occupancy, workload.backend, workload.activity
     watched, whole = occupancy.watched_channels, _judged_bits(chip)
     timer = (2 * chip.gate.reach(backend.rate) + 1).bit_length()
@@ -140,16 +148,17 @@ def _count_gate(detector: Tally, chip: Chip, workload: Workload) -> None:
 
 
 def _count_gate_cells(detector: Tally, chip: Chip, backend: DigitalBackend, activity: Activity, watched: int) -> None:
-    """A volatile gate. Each sample is made a voltage again, and one 8-bit ADC reads the cells in turn after each bin.
+    """Count a spike detector that is made of volatile cells.
 
-    A read is compared with the one before, scaled by the noise band.
+    A DAC turns each sample back into a voltage, and one 8-bit ADC reads the cells in turn after each bin. Each read
+    is compared with the one before, scaled by the noise band.
     """
     cell, gate, samples = backend.gate_cell, chip.gate, watched * activity.num_frames
     assert cell is not None
     reads, product = samples / gate.bin_samples(backend.rate), 8 * chip.circuits.gain_bits
     detector.does(samples, dac=1, driver=1)
     detector.does(reads, driver=1, integrator=1, adc=1, multiply=product, compare=8, latch=2 * 8)
-    # Flags wait until the windows that they wake are whole.
+    # Flags are stored until all samples of the filter windows that they enable have arrived.
     waiting = -(-max(backend.window_after, gate.lookahead(backend.rate)) // gate.bin_samples(backend.rate))
     detector.has(watched, cell=1, dac=1, driver=1, integrator=1, latch=8 + waiting)
     detector.has(1, adc=1, multiply=product, compare=8)
@@ -157,10 +166,11 @@ def _count_gate_cells(detector: Tally, chip: Chip, backend: DigitalBackend, acti
 
 
 def _count_tracking(tracking: Tally, chip: Chip, workload: Workload) -> None:
-    """Following drift: samples wait for the rule's decision, and are then added to their unit's sum.
+    """Count drift tracking, in which samples wait for the rule's decision and are added to their unit's sum.
 
-    Every spike, background too, goes out with a bit that says whether it was summed. At each rewrite the sums go
-    out, and the weights, the table and a bit for each pair of rival filters come in at the same energy a bit.
+    Every spike, background included, is sent out with a bit that says whether it was summed. At each reprogramming
+    the sums are sent out. The weights, the rule's table and a bit for each pair of competing filters come back in, at
+    the same energy for each bit.
     """
     backend, activity, num_filters = workload.backend, workload.activity, workload.occupancy.num_filters
     bits, values = _input_bits(chip), backend.tracked_window * backend.tracked_channels
@@ -176,7 +186,7 @@ def _count_tracking(tracking: Tally, chip: Chip, workload: Workload) -> None:
 
 
 def _encoder(chip: Chip) -> dict[str, float]:
-    """What makes a row's signal. It scales with the bits up to 8, and doubles with each above."""
+    """Return the DAC or pulse-width encoder of a row. Its cost is linear up to 8 bits, and doubles with each more."""
     inputs = chip.inputs
     if inputs.bits is None or inputs.encoding == "bit-serial":
         return {}
@@ -185,7 +195,7 @@ def _encoder(chip: Chip) -> dict[str, float]:
 
 
 def _count_core(parts: dict[str, Tally], chip: Chip, workload: Workload, core: int, awake: float) -> None:
-    """The circuits of a whole core, whichever of its rows are used."""
+    """Count the circuits of a whole core, however many of its rows are used."""
     words = chip.circuits
     integrators, adcs = count_converters(chip, workload.occupancy, core)
     parts["cells"].has(chip.core.rows * chip.core.columns, cell=1)
@@ -198,7 +208,7 @@ def _count_core(parts: dict[str, Tally], chip: Chip, workload: Workload, core: i
 
 
 def _count_reads(parts: dict[str, Tally], chip: Chip, workload: Workload, core: int) -> None:
-    """The work of one core: its ring buffers, rows, conversions and partial sums."""
+    """Count the work of one core: its ring buffers, row pulses, conversions and partial sums."""
     occupancy, activity = workload.occupancy, workload.activity
     words, bits, weights, sums = chip.circuits, _input_bits(chip), chip.weights, parts["partial_sums"]
     for index in occupancy.core_blocks[core]:
@@ -236,7 +246,7 @@ def _count_reads(parts: dict[str, Tally], chip: Chip, workload: Workload, core: 
 
 
 def _count_rule(parts: dict[str, Tally], chip: Chip, workload: Workload, schedule: Schedule) -> None:
-    """The circuits and the operations that the rule states, and the spikes that it sends out."""
+    """Count the circuits and operations that the decision rule states, and the spikes that it sends out."""
     rule, bits = workload.backend.rule, label_bits(chip, workload.backend)
     for name, count in workload.activity.operations.items():
         for part, actions in rule.operations[name].actions.items():

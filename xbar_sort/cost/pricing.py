@@ -1,4 +1,4 @@
-"""Pricing a program's run: counts times circuit figures, and the energy of the emulated cells."""
+"""Pricing a run: activity counts times the circuits' energy and area, plus the energy of the emulated cells."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -70,6 +70,7 @@ def _cost_of(chip: Chip, workload: Workload) -> Cost:
 
 
 def _joined(costs: Sequence[Cost]) -> Cost:
+    """Combine the costs of the intervals between reprogrammings: mean powers, and the worst area, latency and rate."""
     duration_s = sum(cost.duration_s for cost in costs)
 
     def mean(name: str) -> float:
@@ -98,7 +99,7 @@ def _joined(costs: Sequence[Cost]) -> Cost:
 
 
 def _write_energy(workload: Workload, chip: Chip, figures: dict[str, float]) -> float:
-    """Joules to write every cell once: V² g_on t for each pulse, and a conversion if it is verified."""
+    """Return the joules to program every cell once: V² g_on t for each pulse, and a read if it is verified."""
     half_voltage = chip.core.write_scheme == "half-voltage"
     volts = chip.core.write_set_voltage_v if half_voltage else figures["write_voltage_v"]
     emulated = chip.programming.verify_tolerance_siemens is not None
@@ -159,6 +160,7 @@ def _price(parts: dict[str, Tally], workload: Workload, chip: Chip, figures: dic
 
 
 def _omissions(chip: Chip, has_cores: bool, keeps_up: bool) -> Iterator[str]:
+    """Yield the `Cost.notes`, which say what the model leaves out on this chip."""
     if has_cores and chip.adc.bits is None:
         yield "adc.bits is none, so no ADC is costed"
     elif has_cores and not chip.adc.conversion_time_s:

@@ -19,7 +19,7 @@ _FRONT_END_CYCLES = 3
 
 @dataclass(frozen=True)
 class Schedule:
-    """One sample period with every filter awake. Times are in seconds from the sample's arrival.
+    """The timing of one sample period with every filter enabled, in seconds from the sample's arrival.
 
     Attributes
     ----------
@@ -46,7 +46,7 @@ class Schedule:
 
 
 def _count_lanes(chip: Chip, num_filters: int, load: float) -> int:
-    """The card's number, or else enough for work that would keep ``load`` lanes busy."""
+    """Return the number of parallel decision units: the card's, or enough for work that keeps ``load`` busy."""
     enough = ceil(max(num_filters / _FILTERS_PER_LANE, load / _SIZED_LOAD))
     return chip.circuits.decision_lanes or min(enough, MAX_DECISION_LANES)
 
@@ -59,11 +59,11 @@ def count_converters(chip: Chip, occupancy: Occupancy, core: int) -> tuple[int, 
 
 
 def make_schedule(chip: Chip, workload: Workload) -> Schedule:
-    """Order a sample's work. A core reads its blocks in turn, and scales each code as the next is converted.
+    """Schedule the work of one sample. A core reads its blocks in turn, and scales each code during the next.
 
-    The front end, the cores and the decision logic are a pipeline, so the slowest sets the rate. No queue
-    stands before the cores, so a gate does not help them keep up. The decision logic has the score buffer
-    before it, and is judged by its mean work.
+    The front end, the cores and the decision logic form a pipeline, so the slowest sets the rate. There is no queue
+    before the cores, so a spike detector does not help them keep up. The decision logic has the score buffer before
+    it, and so need only keep up on average.
     """
     occupancy, backend, activity = workload.occupancy, workload.backend, workload.activity
     cycle_s, num_filters = 1 / chip.circuits.clock_hz, occupancy.num_filters

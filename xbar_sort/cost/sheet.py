@@ -14,7 +14,7 @@ _PREFIXES = {-5: "f", -4: "p", -3: "n", -2: "µ", -1: "m", 0: "", 1: "k", 2: "M"
 
 @dataclass(frozen=True)
 class Part:
-    """One line of the breakdown."""
+    """The energy, mean power and area of one part of the chip: a line of `Cost.breakdown`."""
 
     energy_j: float
     power_w: float
@@ -23,24 +23,44 @@ class Part:
 
 @dataclass(frozen=True)
 class Cost:
-    """Modelled figures for the whole chip, from the digitised samples to the labels.
+    """The modelled cost of a whole chip, from the digitised samples to the labelled spikes.
 
-    Attributes
+    Get one from `SortResult.cost` or `SortProgram.cost`. Each parameter is also an attribute.
+
+    Parameters
     ----------
-    latency_s
-        From a spike's peak to its label, at worst: the sum of ``delays_s``.
-    compute_latency_s
-        From a sample to the scores that it completes, with every filter awake.
-    energy_j, power_w, area_mm2
-        The sums of ``breakdown``. They hold leakage, and the recording's share of programming.
-    low_power_w, high_power_w, low_leakage_w, high_leakage_w
-        ``power_w`` and ``leakage_w`` with the low and with the high circuit figures.
-    write_energy_j
-        Programming every cell once.
-    max_rate_hz, limit
-        The highest sampling rate that the chip could follow, and what sets it.
-    notes
-        What the figures leave out on this chip. With any, they are a lower bound.
+    latency_s : float
+        The longest time from a spike's peak to its label: the sum of ``delays_s``.
+    compute_latency_s : float
+        The time from a sample to the scores that it completes, with every filter enabled.
+    energy_j, power_w, area_mm2 : float
+        The sums of ``breakdown``. They include leakage, and the recording's share of programming.
+    leakage_w : float
+        The part of ``power_w`` that is leakage.
+    num_cores : int
+        The number of cores (crossbar tiles with their periphery).
+    breakdown : dict of str to Part
+        The energy, power and area of each part of the chip.
+    delays_s : dict of str to float
+        The latency by cause.
+    figures : {"low", "nominal", "high"}
+        Which estimates of the circuits' energy and area were used.
+    low_power_w, high_power_w, low_leakage_w, high_leakage_w : float
+        ``power_w`` and ``leakage_w`` with the low and with the high estimates.
+    write_energy_j : float
+        The energy to program every cell once.
+    duration_s, rate_hz : float
+        The length and the sampling rate of the run.
+    num_channels, num_spikes : int
+        The recording's channels, and the spikes that the chip sent out.
+    max_rate_hz : float
+        The highest sampling rate that the chip could follow.
+    limit : str
+        The stage that sets that rate, and the key that speeds it up.
+    output_bits_per_s, raw_bits_per_s : float
+        The data rate of the labelled spikes, and that of the raw samples which they replace.
+    notes : tuple of str
+        What the model leaves out on this chip. If there are any, the cost is a lower bound.
     """
 
     latency_s: float
@@ -70,51 +90,62 @@ class Cost:
 
     @property
     def keeps_up(self) -> bool:
+        """Whether the chip can follow the recording's sampling rate."""
         return self.max_rate_hz >= self.rate_hz
 
     @property
     def throughput_samples_per_s(self) -> float:
-        """The most that the chip could take, over all channels."""
+        """The most samples a second that the chip could take, summed over all channels."""
         return self.max_rate_hz * self.num_channels
 
     @property
     def dynamic_power_w(self) -> float:
-        """Everything but leakage."""
+        """The power without leakage."""
         return self.power_w - self.leakage_w
 
     @property
     def power_per_channel_w(self) -> float:
+        """The power divided by the number of the recording's channels, whether or not a filter reads them."""
         return self.power_w / self.num_channels
 
     @property
     def energy_per_channel_j(self) -> float:
+        """The energy divided by the number of the recording's channels."""
         return self.energy_j / self.num_channels
 
     @property
     def area_per_channel_mm2(self) -> float:
+        """The area divided by the number of the recording's channels."""
         return self.area_mm2 / self.num_channels
 
     @property
     def energy_per_spike_j(self) -> float | None:
-        """All of the chip's energy over the spikes that it sent out, or None if there were none."""
+        """The whole chip's energy divided by the spikes that it sent out, or None if there were none."""
         return self.energy_j / self.num_spikes if self.num_spikes else None
 
     @property
     def power_density_w_per_cm2(self) -> float:
-        """Over one face of the circuits, with no pads or package to spread the heat."""
+        """The power divided by the circuits' area, with no pads or package to spread the heat."""
         return self.power_w / (self.area_mm2 / 100)
 
     @property
     def within_tissue_limit(self) -> bool:
+        """Whether the power density is within the usual 40 mW/cm² for implants. This is no safety assessment."""
         return self.power_density_w_per_cm2 <= TISSUE_LIMIT_W_PER_CM2
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields, as JSON holds them."""
+        """Return the fields as values that JSON can hold."""
         return asdict(self) | {"notes": list(self.notes)}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
-        """The inverse of `to_dict`. Keys that a later release adds are passed over."""
+        """Rebuild a cost from its stored form.
+
+        Parameters
+        ----------
+        stored : dict
+            What `to_dict` returned. Keys that a later release adds are ignored.
+        """
         try:
             values = {field.name: stored[field.name] for field in fields(cls)}
             values["breakdown"] = {
@@ -126,7 +157,13 @@ class Cost:
         return cls(**values)
 
     def summary(self, parts: bool = True) -> str:
-        """Lines for a terminal, with the breakdown if ``parts``."""
+        """Return the cost as lines of text for a terminal.
+
+        Parameters
+        ----------
+        parts : bool
+            Whether to add the breakdown by part.
+        """
         per_spike = "" if self.energy_per_spike_j is None else f", {with_prefix(self.energy_per_spike_j, 'J')} a spike"
         pace = "keeps up" if self.keeps_up else "DOES NOT keep up"
         rows = {
@@ -162,7 +199,7 @@ class Cost:
 
 
 def with_prefix(value: float, unit: str) -> str:
-    """Three digits and an SI prefix, as in "2.15 µW"."""
+    """Format a value with three digits and an SI prefix, as in "2.15 µW"."""
     digits, exponent = f"{value:.2e}".split("e")
     step = min(max(int(exponent) // 3, min(_PREFIXES)), max(_PREFIXES))
     return f"{float(digits) * 10.0 ** (int(exponent) - 3 * step):.3g} {_PREFIXES[step]}{unit}"

@@ -1,4 +1,4 @@
-"""What a chip had to hold and what it did in a run: all that its cost is made from, apart from the prices."""
+"""The input of the cost model: how much of a chip a program occupies, and what the chip did in a run."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -22,7 +22,10 @@ _Array = Annotated[np.ndarray, PlainValidator(np.asarray), PlainSerializer(np.nd
 
 @dataclass(frozen=True)
 class Activity:
-    """Counts over a run. The scores of a filter that the gate leaves asleep are never made, stored or compared.
+    """The activity counts of a run.
+
+    A filter is "awake" while the gate (the spike detector) enables it, and always on a chip with no gate. The scores
+    of a sleeping filter are never computed, stored or compared.
 
     Attributes
     ----------
@@ -113,13 +116,13 @@ class Occupancy:
         return sum(rows * len(filters) for rows, filters in zip(self.block_rows, self.block_filters, strict=True))
 
     def filters_on(self, core: int) -> np.ndarray:
-        """The filters of which a core holds a part."""
+        """Return the indices of the filters that have weights on a core."""
         return np.unique(np.concatenate([self.block_filters[block] for block in self.core_blocks[core]]))
 
 
 @dataclass(frozen=True)
 class Workload:
-    """The time between two programmings of a chip, ready to be priced.
+    """All that is needed to price the interval between two programmings of a chip.
 
     Attributes
     ----------
@@ -151,7 +154,7 @@ def measure_workload(
     backend: DigitalBackend,
     activity: Activity,
 ) -> Workload:
-    """Solve the energy of the reads of ``activity`` on the first chip of ``arrays``, which holds each used core."""
+    """Build a `Workload`, solving for the energy of the reads on the first chip of ``arrays`` (cores by index)."""
     if activity.num_frames < 1:
         raise InputError("a run of no samples has no cost; give a recording with at least one")
     chip, core = program.chip, program.chip.core

@@ -1,4 +1,4 @@
-"""Programming one array, and what its columns then do to an input."""
+"""Programming one crossbar array, and computing the effective weights that its columns then apply."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ from xbar_sort.devices.model import DeviceModel, Draws
 
 @dataclass(frozen=True)
 class Array:
-    """The used corner of a programmed core, for each of several chips.
+    """The used sub-array (the "corner") of a programmed core, on each of several simulated chips.
 
     Attributes
     ----------
@@ -36,14 +36,14 @@ class Array:
 
 
 def target_conductance(states: Tensor, cell: DeviceModel) -> Tensor:
-    """Siemens for cell states in [0, 1]."""
+    """Map cell states in [0, 1] to conductances in siemens, from g_off to g_on."""
     return cell.g_off_siemens + states * (cell.g_on_siemens - cell.g_off_siemens)
 
 
 def program_array(
     blocks: Sequence[tuple[ArrayRegion, Tensor]], design: ArrayDesign, draws: Draws, num_chips: int = 1
 ) -> Array:
-    """Write quantised weights (rows, filters), each at its site, to a core of each chip; let it age."""
+    """Program quantised weights (rows, filters) into their regions of a core on each chip, and apply drift."""
     cell, core, programming = design.cell, design.core, design.programming
     target = wanted = blocks[0][1].new_full(corner_shape([site for site, _ in blocks], core), cell.g_off_siemens)
     for site, levels in blocks:
@@ -61,10 +61,10 @@ def program_array(
         written = replace(written, conductance=disturbed)
     conductance = cell.age(written, programming, draws)
     if cell.kind == "binary":
-        # A state's spread is no slope: it would scale each gradient by a log-normal factor.
+        # Use a straight-through gradient, or each cell's log-normal variation would scale it.
         conductance = conductance.detach() + (target - target.detach())
     if programming.compensate_drift in ("gain", "both"):
-        # Cells that were aimed off are not meant to keep their fresh state.
+        # Cells whose targets were shifted to offset drift are not meant to keep their fresh state.
         meant = target if programming.compensate_drift == "both" else written.conductance
         for index, (site, levels) in enumerate(blocks):
             states = (site.take(state, core) for state in (meant, conductance))
@@ -79,7 +79,7 @@ def program_array(
 
 
 def _cancel_wires(wanted: Tensor, site: ArrayRegion, design: ArrayDesign) -> tuple[Tensor, Tensor]:
-    """A site's targets, raised against the voltage drop of its own read, and the gain that is left."""
+    """Raise a region's target conductances to cancel its IR drop. Return them, and the signal gain that remains."""
     core, off, on = design.core, design.cell.g_off_siemens, design.cell.g_on_siemens
     circuit = site.circuit(wanted, core)
     raised, headroom = compensated_targets(circuit, core, off, off, on)
@@ -96,13 +96,13 @@ def _cancel_wires(wanted: Tensor, site: ArrayRegion, design: ArrayDesign) -> tup
 
 @torch.no_grad()
 def _reference_read(conductance: Tensor, levels: Tensor, design: ArrayDesign) -> Tensor:
-    """The sum over filters of each one's output when driven by its own weights, without noise or wires."""
+    """Sum the filters' outputs when each is driven by its own weights, without read noise or IR drop."""
     weights = decode(join_pairs(conductance, design.weights), design.weights, dim=-1)
     return (weights * levels).sum((1, 2), keepdim=True)
 
 
 def fold_array(corner: Tensor, site: ArrayRegion, design: ArrayDesign) -> tuple[Tensor, Tensor | None]:
-    """What a site's converters read for a full-scale signal on each row: the mean, and any variance.
+    """Return a region's effective weights: the mean and any variance of each ADC's reading for each row at full scale.
 
     Both are (chips, rows, converters), in units of g_on - g_off. The mean is exact for linear cells.
     A cell's read noise is attenuated by the wires as its own current is, which leaves out the share

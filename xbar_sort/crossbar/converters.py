@@ -1,4 +1,4 @@
-"""The DAC and the ADC. Both round to a grid that is symmetric about zero and holds it."""
+"""The DAC and the ADC. Both are mid-tread quantisers, with as many codes above zero as below."""
 
 import torch
 from torch import Tensor
@@ -9,12 +9,12 @@ from xbar_sort.tensors import has_values
 
 
 def top_code(bits: int) -> int:
-    """The code of full scale."""
+    """Return the largest code, which stands for full scale."""
     return 2 ** (bits - 1) - 1
 
 
 def convert(values: Tensor, full_scale: Tensor, bits: int) -> tuple[Tensor, Tensor]:
-    """Codes of ``values``, and how many were clipped. The gradient passes where none was."""
+    """Quantise ``values``. Return the codes and the number clipped. Gradients pass straight through the rest."""
     top = top_code(bits)
     codes = round_through(values * (top / full_scale))
     # Clipping is rare, and a reduction without a mask is several times quicker than counting.
@@ -26,7 +26,7 @@ def convert(values: Tensor, full_scale: Tensor, bits: int) -> tuple[Tensor, Tens
 
 
 def drive_rows(samples: Tensor, full_scale: Tensor, config: Inputs) -> tuple[Tensor, Tensor]:
-    """Samples as shares of full scale after the DAC, and how many it clipped."""
+    """Apply the DAC. Return the row inputs as shares of full scale, and the number of clipped samples."""
     if config.bits is None:
         return samples / full_scale, samples.new_zeros((), dtype=torch.long)
     codes, clipped = convert(samples, full_scale, config.bits)
@@ -34,7 +34,7 @@ def drive_rows(samples: Tensor, full_scale: Tensor, config: Inputs) -> tuple[Ten
 
 
 def split_reads(drive: Tensor, config: Inputs) -> list[tuple[float, Tensor]]:
-    """The reads that apply ``drive``: each one's digital weight, and its row signals as shares of full scale.
+    """Split row inputs into analogue reads, each a digital weight and its inputs as shares of full scale.
 
     A linear cell passes the same charge under a pulse's width as under its height, so both take one read.
     """

@@ -25,7 +25,16 @@ class ArrayDesign(Config):
     adc: Adc = Adc()
 
     def block_time_s(self, num_filters: int) -> float:
-        """Time to apply one sample to so many filters on one core: each read, then its turns at the ADCs."""
+        """Return the seconds that one core takes to apply one sample to a block of filters.
+
+        Each read (one for each bit of a bit-serial input) is followed by the conversions of its columns, which take
+        turns at the core's ADCs.
+
+        Parameters
+        ----------
+        num_filters : int
+            The number of filters that have columns in the block.
+        """
         conversions = self.weights.converters_for(num_filters)
         turns = 0 if self.adc.bits is None else -(-conversions // (self.adc.per_core or conversions))
         return self.inputs.num_reads * (self.inputs.read_time_s + turns * self.adc.conversion_time_s)

@@ -1,4 +1,4 @@
-"""Signed weights to cell states, and column readings back to weighted sums.
+"""Encoding signed weights as cell states, and decoding column readings into weighted sums.
 
 Columns stand filter by filter, then slice by slice from the least significant, then positive before
 negative. The offset columns come last, and hold the code of a zero weight.
@@ -11,7 +11,7 @@ from xbar_sort.crossbar.periphery import Weights
 
 
 def round_through(values: Tensor) -> Tensor:
-    """Round, with the gradient of the identity."""
+    """Round, with a straight-through gradient."""
     if not values.requires_grad:
         return values.round()
     # An infinity must stay one, so that a converter clips it.
@@ -27,7 +27,7 @@ def quantise_weights(weights: Tensor, config: Weights) -> Tensor:
 
 
 def _slices(config: Weights) -> list[tuple[int, int]]:
-    """Place value and largest digit of each slice. The top slice spreads its fewer digits over the cell."""
+    """Return each bit slice's place value and largest digit. The top slice's digits span the whole cell too."""
     if config.num_slices == 1 or config.bits_per_cell is None:
         return [(1, config.top_code)]
     base = 2**config.bits_per_cell
@@ -35,7 +35,7 @@ def _slices(config: Weights) -> list[tuple[int, int]]:
 
 
 def _cut(stored: Tensor, config: Weights) -> Tensor:
-    """Values in [0, 1] to states in [0, 1], with a new last axis of slices."""
+    """Slice values in [0, 1] into cell states in [0, 1], along a new last axis."""
     if config.num_slices == 1:
         return stored.unsqueeze(-1)
     code = (stored.detach() * config.top_code).round()
@@ -47,7 +47,7 @@ def _cut(stored: Tensor, config: Weights) -> Tensor:
 
 
 def encode(levels: Tensor, config: Weights) -> Tensor:
-    """Quantised weights (rows, filters) in [-1, 1] to cell states (rows, columns): 0 is off and 1 is on."""
+    """Turn quantised weights (rows, filters) in [-1, 1] into cell states (rows, columns), 0 for off and 1 for on."""
     if config.encoding == "offset":
         with_zero = torch.cat([levels, torch.zeros_like(levels.narrow(-1, 0, 1))], dim=-1)
         return _cut((with_zero + 1) / 2, config).flatten(-2)
@@ -56,7 +56,7 @@ def encode(levels: Tensor, config: Weights) -> Tensor:
 
 
 def join_pairs(columns: Tensor, config: Weights, sign: int = -1) -> Tensor:
-    """What the converters see of (..., columns): the difference of each pair, or with ``sign=1`` its sum."""
+    """Subtract the differential pairs of (..., columns), or add them if ``sign`` is 1. Offset codes have none."""
     if config.encoding == "offset":
         return columns
     positive, negative = columns.unflatten(-1, (-1, 2)).unbind(-1)

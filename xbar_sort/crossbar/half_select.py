@@ -1,4 +1,4 @@
-"""The Vdd/2 write, and what it does to the cells that share a line with the one being written."""
+"""Write disturbance: what the Vdd/2 scheme does to the half-selected cells on a written cell's row and column."""
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from xbar_sort.errors import InputError
 def disturb(
     conductance: Tensor, target: Tensor, cell: Cell, core: Core, draws: Draws, stuck: Tensor | None = None
 ) -> Tensor:
-    """The array after a cell-by-cell write, row 0 first and each row from column 0.
+    """Return the conductances after a cell-by-cell write, row 0 first and each row from column 0.
 
     The array starts off, and each cell with a target above the off state gets a SET pulse: Vdd on itself, and
     Vdd/2 on the rest of its row and column. A cell switches when it sees more than its own switching voltage.
@@ -80,5 +80,5 @@ def _shares_line(pulsed: Tensor) -> Tensor:
 
 
 def _later(pulsed: Tensor, axis: int) -> Tensor:
-    """Whether a cell further along ``axis`` is pulsed."""
+    """Mark the cells for which a cell further along ``axis`` is pulsed."""
     return pulsed.cumsum(axis) < pulsed.sum(axis, keepdim=True)

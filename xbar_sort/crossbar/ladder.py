@@ -1,4 +1,4 @@
-"""One line of an array on its own: a resistor ladder, with every line that crosses it grounded.
+"""IR drop along one row or column on its own: a resistor ladder, with every line that crosses it grounded.
 
 Arrays here are indexed outward: row 0 is nearest the sense amplifiers, column 0 nearest the drivers.
 """
@@ -13,7 +13,7 @@ from xbar_sort.tensors import has_values
 
 
 def line_transfers(conductance: Tensor, row_ohm: float, column_ohm: float) -> tuple[Tensor, Tensor]:
-    """What each cell's own row and column let through.
+    """Return the attenuation of each cell's signal along its own row, and along its own column.
 
     Both solve v[k-1] − (2 + r g[k]) v[k] + v[k+1] = 0 along a line, with v[-1] = 1 and the far end open.
 
@@ -36,14 +36,14 @@ def line_transfers(conductance: Tensor, row_ohm: float, column_ohm: float) -> tu
 
 
 def _swept(shunt: Tensor) -> Tensor:
-    """``_voltages`` along the last axis but one, many times quicker, for the CPU and without a gradient."""
+    """Compute `_voltages` along the last axis but one. This is many times quicker, but CPU-only with no gradient."""
     ladders = shunt.reshape(-1, *shunt.shape[-2:]).contiguous().numpy()
     return torch.from_numpy(_sweep(ladders)).view(shunt.shape)
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
 def _sweep(shunts: np.ndarray) -> np.ndarray:
-    """Inward, each node's load gives the share of voltage that its segment passes on. Outward, they multiply."""
+    """Solve ladders in two sweeps: inward for each segment's voltage ratio, and outward for their product."""
     voltages = np.empty_like(shunts)
     for array in range(len(shunts)):
         beyond, voltage = np.zeros(shunts.shape[2]), voltages[array]
@@ -59,7 +59,7 @@ def _sweep(shunts: np.ndarray) -> np.ndarray:
 
 
 def _voltages(shunt: Tensor) -> Tensor:
-    """Voltages along the last axis of a ladder of unit segments, by cyclic reduction."""
+    """Solve for the voltages along the last axis of a ladder of unit segments, by cyclic reduction."""
     length = shunt.shape[-1]
     shunt = pad(shunt, (0, 2 ** (length - 1).bit_length() - length))
     series = torch.ones_like(shunt)

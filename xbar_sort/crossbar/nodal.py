@@ -20,7 +20,7 @@ _ROW_NEAR, _ROW_FAR, _COLUMN_NEAR, _COLUMN_FAR = range(4)
 
 
 def terminal_links(conductance: Tensor, row_ohm: float, column_ohm: float) -> Tensor:
-    """The array as its drivers and amplifiers see it.
+    """Reduce the array to the conductances between its terminals, which are its drivers and amplifiers.
 
     Parameters
     ----------
@@ -42,13 +42,13 @@ def terminal_links(conductance: Tensor, row_ohm: float, column_ohm: float) -> Te
 
 
 def leave_floating(links: Tensor, held: np.ndarray) -> Tensor:
-    """Links among the nodes of the mask ``held``, in their order, when no current enters at the others."""
+    """Eliminate the floating nodes (Kron reduction). Return the links among those that ``held`` marks, in order."""
     inner, across, outer = _partition(links, ~held)
     return outer + _links_through(inner, across)
 
 
 def _dissect(cells: Tensor, row_ohm: float, column_ohm: float) -> Tensor:
-    """Terminal links of (chips, rows, columns) cells."""
+    """Return the terminal links of cells (chips, rows, columns)."""
     kinds = np.arange(4)
     wires = _bare_wires(kinds, 1 / max(row_ohm, _SHORT_OHM), 1 / max(column_ohm, _SHORT_OHM))
     cell = np.zeros((4, 4))
@@ -95,7 +95,7 @@ def _links_through(inner: Tensor, across: Tensor) -> Tensor:
 
 
 def _partition(links: Tensor, inside: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
-    """Links among the nodes of the mask ``inside``, from them to the others, and among the others."""
+    """Split links into those among the nodes ``inside``, those from them to the others, and those among the others."""
     sizes = [int(inside.sum()), int((~inside).sum())]
     upper, lower = _select(links, np.argsort(~inside, kind="stable")).split(sizes, -2)
     inner, across = upper.split(sizes, -1)
@@ -109,7 +109,7 @@ def _select(links: Tensor, nodes: np.ndarray) -> Tensor:
 
 
 def _bare_wires(kinds: np.ndarray, row_siemens: float, column_siemens: float) -> np.ndarray:
-    """A tile without cells: each line's near port is linked to its far port."""
+    """Return a tile without cells, in which each line's near port is linked to its far port."""
     links = np.zeros((len(kinds), len(kinds)))
     links[kinds == _ROW_NEAR, kinds == _ROW_FAR] = row_siemens
     links[kinds == _COLUMN_NEAR, kinds == _COLUMN_FAR] = column_siemens

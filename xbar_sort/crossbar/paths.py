@@ -1,4 +1,4 @@
-"""The fast wire model: a sum over the paths that cross one cell or three, and a bound on the rest.
+"""The fast IR-drop model: a sum over the current paths that cross one cell or three, with a bound on the rest.
 
 Arrays here are indexed outward: row 0 is nearest the sense amplifiers, column 0 nearest the drivers.
 """
@@ -17,7 +17,7 @@ _MAX_LOAD = 10.0
 
 
 def sum_paths(conductance: Tensor, row_ohm: float, column_ohm: float) -> Tensor:
-    """Effective conductance from the direct path and the detours through three cells.
+    """Return the effective conductance from the direct path and the sneak paths through three cells.
 
     G[i, j] = (g a b)[i, j] + Σ_kl (g a)[i, l] Zc_l[i, k] g[k, l] Zr_k[l, j] (g b)[k, j]
 
@@ -46,7 +46,7 @@ def sum_paths(conductance: Tensor, row_ohm: float, column_ohm: float) -> Tensor:
 
 
 def error_bound(conductance: Tensor, row_ohm: float, column_ohm: float) -> Tensor:
-    """The most by which `sum_paths` errs on an entry, or on the difference of two, in siemens, (...).
+    """Bound the error of `sum_paths` on one entry, or on the difference of two, in siemens, (...).
 
     The bound is g_max (P² / (1 − P) + X_r Q). X_r = max_i r_row Σ_j (j + 1) g[i, j] is the heaviest row's
     load, X_c the same for columns, and P = X_r X_c. Paths through 2n + 1 cells add between 0 and g_max Pⁿ,
@@ -74,7 +74,7 @@ def _moment(conductance: Tensor) -> Tensor:
 
 
 def _detours(cells: Tensor, along_row: Tensor, along_column: Tensor) -> Tensor:
-    """The three-cell sum, for wire segments of 1 Ω.
+    """Sum the sneak paths through three cells, for wire segments of 1 Ω.
 
     A ladder's transfer resistance is rise[nearer point] × transfer[farther point], so the sum splits into
     matrix products by which of i and k, and which of j and l, is nearer. Columns are ordered exactly. Rows
@@ -107,5 +107,5 @@ def _detours(cells: Tensor, along_row: Tensor, along_column: Tensor) -> Tensor:
 
 
 def _rise(transfer: Tensor) -> Tensor:
-    """The ladder's other solution, which is 0 at the terminal and 1 at the first cell."""
+    """Return the ladder equation's second solution, which is 0 at the terminal and 1 at the first cell."""
     return transfer * (transfer * pad(transfer, (1, -1), value=1.0)).reciprocal().cumsum(-1)

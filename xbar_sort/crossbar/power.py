@@ -1,4 +1,4 @@
-"""The energy that reads leave in an array's cells and wires.
+"""The energy that reads dissipate in an array's cells and wires.
 
 With voltages v on the rows and the columns at virtual ground, the array takes the power vᵀ Y v, where Y is
 the admittance that the drivers see. Over many reads that is Σ Y[i, k] S[i, k], with S = ∫ v vᵀ dt.
@@ -26,7 +26,7 @@ _MOST_DRIVES = 64
 
 
 class Network(NamedTuple):
-    """What conducts during a read, indexed outward: row 0 is nearest the amplifiers.
+    """The cells that conduct during a read. Row 0 is nearest the amplifiers.
 
     Attributes
     ----------
@@ -44,7 +44,7 @@ class Network(NamedTuple):
 
 
 def read_network(corner: Tensor, site: ArrayRegion, design: ArrayDesign) -> Network:
-    """The circuit of a read of ``site``, on a core whose used corner is ``corner`` (rows, columns)."""
+    """Return the circuit that a read of ``site`` sees, on a core whose used cells are ``corner`` (rows, columns)."""
     core, idle = design.core, design.cell.g_off_siemens
     used = site.circuit(corner.detach(), core).cpu().double().flip(0).numpy()
     cells = used
@@ -56,7 +56,7 @@ def read_network(corner: Tensor, site: ArrayRegion, design: ArrayDesign) -> Netw
 
 
 def row_loads(drives: np.ndarray, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's ∫ v² dt in full-scale reads, and its pulses, for (frames, rows) shares of full scale."""
+    """Return each row's ∫ v² dt in full-scale reads, and its pulse count, for inputs (samples, rows) in [-1, 1]."""
     signals = _signals(drives, inputs)
     duty = np.abs(signals) if inputs.encoding == "pulse-width" else signals**2
     return duty.sum(axis=0), np.count_nonzero(signals, axis=0)
@@ -65,7 +65,7 @@ def row_loads(drives: np.ndarray, inputs: Inputs) -> tuple[np.ndarray, np.ndarra
 def read_energy(
     corner: Tensor, site: ArrayRegion, design: ArrayDesign, duty: np.ndarray, drives: np.ndarray
 ) -> tuple[float, float]:
-    """Joules in the cells, and in the wires, over all reads of a site.
+    """Return the joules dissipated in the cells, and in the wires, over all reads of a region.
 
     Power is homogeneous in the conductances, so the wires' part of it is −∂P/∂ln r (Cohn's theorem).
 
@@ -98,13 +98,13 @@ def read_energy(
 
 
 def _signals(drives: np.ndarray, inputs: Inputs) -> np.ndarray:
-    """The rows' signals (reads, rows), with each bit of a bit-serial input as a read."""
+    """Return the row inputs (reads, rows), with each bit of a bit-serial input as a read of its own."""
     reads = split_reads(torch.from_numpy(np.array(drives, np.float64)), inputs)
     return np.concatenate([signal.numpy() for _, signal in reads])
 
 
 def _correlation(drives: np.ndarray, inputs: Inputs) -> np.ndarray:
-    """S scaled to a diagonal of 1. A row that is silent in ``drives`` is taken as unrelated to the others."""
+    """Return S scaled to a unit diagonal. A row that is silent in ``drives`` counts as uncorrelated."""
     rows = np.ascontiguousarray(_signals(drives, inputs).T)
     moments = _pulse_overlaps(rows) if inputs.encoding == "pulse-width" else rows @ rows.T
     sizes = np.sqrt(np.where(moments.diagonal() > 0, moments.diagonal(), 1))
@@ -115,7 +115,7 @@ def _correlation(drives: np.ndarray, inputs: Inputs) -> np.ndarray:
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
 def _pulse_overlaps(rows: np.ndarray) -> np.ndarray:
-    """Pulses start together, so two overlap for ± min(|x|, |y|) = (|x + y| − |x − y|) / 2."""
+    """Sum the signed overlaps of pulses. They start together, so that is ± min(|x|, |y|) = (|x+y| − |x−y|) / 2."""
     sums = np.empty((len(rows), len(rows)))
     for first in range(len(rows)):
         for second in range(first + 1):
@@ -127,7 +127,7 @@ def _pulse_overlaps(rows: np.ndarray) -> np.ndarray:
 
 
 def _by_ladders(network: Network, core: Core, stretches: np.ndarray) -> np.ndarray | None:
-    """Y with the wires' resistance multiplied by each of ``stretches``, or None if the load is too heavy.
+    """Approximate Y for wire resistances scaled by each of ``stretches``. Return None if the IR drop is too large.
 
     Y = diag(Σ_j w[:, j]) − Σ_j w[:, j] Z_j w[:, j], where w is a cell times what its row lets through
     and Z_j is the impedance matrix of column j. With b the column's transfer,
@@ -151,7 +151,7 @@ def _by_ladders(network: Network, core: Core, stretches: np.ndarray) -> np.ndarr
 
 
 def _by_nodes(network: Network, core: Core, stretches: np.ndarray) -> np.ndarray:
-    """The same by the exact nodal solve."""
+    """Compute what `_by_ladders` approximates, by the exact nodal solve."""
     held = np.concatenate([np.arange(n) < k for n, k in zip(network.cells.shape, network.held, strict=True)])
     admittances = []
     for stretch in stretches:

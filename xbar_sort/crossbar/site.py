@@ -16,7 +16,7 @@ from xbar_sort.crossbar.core import Core
 
 @dataclass(frozen=True, eq=False)
 class ArrayRegion:
-    """Rising indices of rows and of columns, on the whole core."""
+    """The rows and columns that a block occupies (its "site"), as increasing indices on the whole core."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -29,21 +29,21 @@ class ArrayRegion:
         return corner.shape[-2:] == (len(self.rows), len(self.columns))
 
     def take(self, corner: Tensor, core: Core) -> Tensor:
-        """This site's cells of a corner (..., rows, columns)."""
+        """Return this region's cells from a corner (..., rows, columns)."""
         if self._fills(corner):
             return corner
         rows, columns = self._indices(corner, core)
         return corner.index_select(-1, columns).index_select(-2, rows)
 
     def put(self, cells: Tensor, corner: Tensor, core: Core) -> Tensor:
-        """A copy of ``corner`` with this site's cells replaced."""
+        """Return a copy of ``corner`` with this region's cells replaced."""
         if self._fills(corner):
             return cells
         rows, columns = self._indices(corner, core)
         return corner.index_copy(-1, columns, corner.index_select(-1, columns).index_copy(-2, rows, cells))
 
     def circuit(self, corner: Tensor, core: Core) -> Tensor:
-        """The cells that conduct while this site is read, as a corner.
+        """Return, as a corner, the cells that conduct while this region is read.
 
         Select transistors cut off all others. In a passive array they conduct, on grounded lines.
         """
@@ -55,7 +55,7 @@ class ArrayRegion:
 
 
 def corner_shape(sites: Sequence[ArrayRegion], core: Core) -> tuple[int, int]:
-    """The size of the smallest corner that holds ``sites``."""
+    """Return the shape of the smallest corner that holds all of ``sites``."""
     return core.rows - min(int(site.rows[0]) for site in sites), max(int(site.columns[-1]) for site in sites) + 1
 
 

@@ -1,4 +1,4 @@
-"""Wire resistance as an effective conductance matrix, and programming that cancels it."""
+"""IR drop as an effective conductance matrix, and programming that compensates for it."""
 
 import warnings
 
@@ -20,7 +20,7 @@ _COMPENSATION_STEPS = 500
 
 
 def effective_conductance(conductance: Tensor, core: Core, g_idle_siemens: float) -> Tensor:
-    """The current into each column's virtual ground for each volt on each row: I_j = Σ_i V_i G[i, j].
+    """Return G, the current into each column's virtual ground for each volt on each row: I_j = Σ_i V_i G[i, j].
 
     Parameters
     ----------
@@ -73,7 +73,7 @@ def effective_conductance(conductance: Tensor, core: Core, g_idle_siemens: float
 
 
 def fast_error_bound(conductance: Tensor, core: Core, g_idle_siemens: float) -> Tensor:
-    """The most that the fast solver errs on a cell or on a differential pair, for each chip.
+    """Bound the fast solver's error on a cell or on a differential pair, for each chip.
 
     The arguments are those of `effective_conductance`. The bound is a share of the weight range: the highest
     used conductance less the lowest, or 1% of the highest if that is more. The fast solver's range is where
@@ -89,7 +89,7 @@ def fast_error_bound(conductance: Tensor, core: Core, g_idle_siemens: float) -> 
 
 
 def attenuation(conductance: Tensor, core: Core, g_idle_siemens: float) -> Tensor:
-    """The share of each cell's own current that its row and its column let through, without sneak paths."""
+    """Return the share of each cell's own current that survives IR drop, ignoring sneak paths."""
     cells = _outward(conductance, core, g_idle_siemens)
     along_row, along_column = line_transfers(cells, core.row_wire_ohm, core.column_wire_ohm)
     return _used(along_row * along_column, conductance)
@@ -98,7 +98,7 @@ def attenuation(conductance: Tensor, core: Core, g_idle_siemens: float) -> Tenso
 def compensated_targets(
     target: Tensor, core: Core, g_idle_siemens: float, g_min: float, g_max: float
 ) -> tuple[Tensor, Tensor]:
-    """Conductances to program, so that the wires scale every weight alike.
+    """Return the conductances to program so that IR drop scales every weight by the same factor.
 
     Solves (g − g_min) a b = gain (target − g_min), where a and b are what the cell's row and column let
     through once the whole array holds g. Each cell then reads gain (target − g_min) above an off cell in its
@@ -171,7 +171,7 @@ def _exact(block: Tensor, core: Core, g_idle_siemens: float) -> Tensor:
 
 
 def _outward(block: Tensor, core: Core, g_idle_siemens: float) -> Tensor:
-    """Every cell that conducts, with the row nearest the amplifiers first."""
+    """Return every cell that conducts, idle ones included, with the row nearest the amplifiers first."""
     cells = block.flip(-2)
     if core.idle_lines == "isolated" or g_idle_siemens == 0:
         return cells

@@ -31,7 +31,7 @@ _ROUNDS = 8
 
 @dataclass(frozen=True)
 class Measurements:
-    """One entry for each read of a cell. ``time_s`` counts from its write, and is None if unknown."""
+    """Measured cells, with an entry for each read. ``time_s`` is the time since the write, or None if unknown."""
 
     target_siemens: Floats
     measured_siemens: Floats
@@ -94,7 +94,7 @@ def fit_cell(data: Measurements) -> CellFit:
 
 
 def sample_cells(target_siemens: Floats, cell: Cell, age_s: float, seed: int = 0) -> Floats:
-    """Conductances of emulated cells, written once and read at ``age_s`` without read noise."""
+    """Return the conductances of emulated cells, programmed once and read at ``age_s`` without read noise."""
     draws = Draws(torch.Generator().manual_seed(2 * seed), torch.Generator().manual_seed(2 * seed + 1))
     programming = Programming(age_s=age_s)
     written = write_cells(torch.tensor(target_siemens), cell, programming, draws)
@@ -102,9 +102,9 @@ def sample_cells(target_siemens: Floats, cell: Cell, age_s: float, seed: int = 0
 
 
 def emulate_errors(data: Measurements, fit: CellFit) -> list[list[tuple[Floats, Floats]]]:
-    """For each time and state, ``measured - target`` of the data and of many emulated cells, in siemens."""
+    """Return ``measured - target`` in siemens for the data and for many emulated cells, by time and then state."""
     rng = np.random.default_rng(0)
-    # Strays beyond the fitted range would be held at its ends, and show an error that no model made.
+    # Outliers beyond the fitted range would be held at its ends, and show an error that no model made.
     low, high = fit.cell.g_off_siemens, fit.cell.g_on_siemens
     errors = []
     for time, age_s in enumerate(fit.times_s):
@@ -123,7 +123,7 @@ def _rounded(values: Floats, digits: int = 4) -> tuple[float, ...]:
 
 
 def _group_times(time_s: Floats) -> tuple[Floats, Indices]:
-    """Reads share a group unless a gap of 20% parts them. No group spans over a factor of 2."""
+    """Group the read times, splitting at gaps of over 20%. No group spans more than a factor of 2."""
     distinct, position = np.unique(time_s, return_inverse=True)
     runs = np.split(distinct, np.flatnonzero(distinct[1:] > 1.2 * distinct[:-1]) + 1)
     labels, count = [], 0
@@ -140,7 +140,7 @@ def _group_times(time_s: Floats) -> tuple[Floats, Indices]:
 
 
 def _group_states(target: Floats, time_index: Indices, times_s: Floats) -> Indices:
-    """A group for each level if there are few, or else ranges, narrower toward the off state."""
+    """Group the targets: by level if there are few, or else into ranges that narrow toward the off state."""
     levels = np.unique(target)
     if len(levels) < 2:
         raise InputError("every row has the same target; measure at least two, the lowest and the highest")
@@ -160,7 +160,7 @@ def _group_states(target: Floats, time_index: Indices, times_s: Floats) -> Indic
 
 
 def _candidate_edges(target: Floats, levels: Floats) -> Iterator[Floats]:
-    """Ways to part the targets, best first. An edge is the lowest target of a group."""
+    """Yield ways to group the targets, best first. An edge is the lowest target of a group."""
     if len(levels) <= _MAX_LEVELS:
         yield levels[1:]
         return  # A few levels are never pooled: their errors may differ by orders of magnitude.
@@ -174,7 +174,7 @@ def _candidate_edges(target: Floats, levels: Floats) -> Iterator[Floats]:
 
 
 def _conductance_range(target: Floats, states: Floats) -> tuple[float, float]:
-    """The extreme targets if they are levels. Among scattered targets, strays must not set the range."""
+    """Choose g_off and g_on: the extreme targets if they are repeated levels, or else bounds without outliers."""
     low, high = target.min(), target.max()
     if np.sum(target == low) < MIN_POINTS:
         low = states[0]
@@ -190,13 +190,13 @@ def _normal_quantiles(count: int) -> Floats:
 
 
 def _weighted_normal(num_states: int, rng: np.random.Generator) -> tuple[torch.Tensor, Floats]:
-    """Normal draws made twice as wide, and weights that undo it, since rare draws carry a tail's variance."""
+    """Return importance samples of a normal, drawn twice as wide, and their weights. Rare draws set the variance."""
     wide = rng.permuted(np.tile(2 * _normal_quantiles(_DRAWS_PER_STATE), (num_states, 1)), axis=1)
     return torch.tensor(wide), np.exp(-3 / 8 * wide**2)
 
 
 def _fit_shape(error: Floats) -> tuple[float, float]:
-    """Skew and tail whose quantiles are nearest those of the standardised errors."""
+    """Fit the skew and tail whose quantiles are nearest those of the standardised errors."""
     if len(error) < MIN_POINTS_FOR_SHAPE or error.std() <= 1e-9 * np.abs(error).max():
         return 0.0, 0.0
     ordered = np.sort(error - error.mean()) / error.std()
@@ -218,7 +218,7 @@ def _fit_table(
     write_error: ErrorTable | None,
     rng: np.random.Generator,
 ) -> ErrorTable:
-    """The table that, applied after ``write_error``, gives each group its measured mean and variance."""
+    """Fit the table that, applied after ``write_error``, gives each group its measured mean and variance."""
     skew, tail = zip(*map(_fit_shape, errors), strict=True)
     wanted_mean = np.array([error.mean() for error in errors])
     wanted_variance = np.array([error.var(ddof=1) for error in errors])
@@ -252,7 +252,7 @@ def _fit_table(
 
 
 def _stack(rows: list[ErrorTable], times_s: Floats) -> DriftTable | None:
-    """The drift table. If the first read came after time 0, it is a row of no change."""
+    """Join the tables of each time into a drift table. A first read after time 0 becomes a row of no change."""
     if not rows:
         return None
     columns = {name: [getattr(row, name) for row in rows] for name in COLUMNS}

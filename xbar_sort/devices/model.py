@@ -50,7 +50,7 @@ class Programming(Config):
 
 @dataclass(frozen=True)
 class Draws:
-    """CPU generators: ``chip`` for what is a cell's for life, ``cycle`` for what each write draws anew."""
+    """A core's CPU generators: ``chip`` for device-to-device variation, and ``cycle`` for cycle-to-cycle variation."""
 
     chip: torch.Generator
     cycle: torch.Generator

@@ -1,4 +1,4 @@
-"""Drawing the errors that a table describes."""
+"""Sampling the programming error or conductance drift that a table describes."""
 
 import torch
 from torch import Tensor
@@ -24,7 +24,7 @@ def heavy_tailed(normal: Tensor, skew: Tensor, tail: Tensor) -> Tensor:
 
 
 def interpolate(x: Tensor, knots: Tensor, rows: Tensor) -> list[Tensor]:
-    """Each of ``rows`` (num_rows, num_knots) at ``x``: linear between knots, constant beyond them."""
+    """Evaluate each of ``rows`` (num_rows, num_knots) at ``x``: linear between knots, and constant beyond them."""
     if len(knots) == 1:
         return list(rows.squeeze(1).unbind())
     flat = x.reshape(-1)
@@ -37,7 +37,7 @@ def interpolate(x: Tensor, knots: Tensor, rows: Tensor) -> list[Tensor]:
 
 
 def table_error(state: Tensor, table: ErrorTable, normal: Tensor) -> Tensor:
-    """The error of cells in ``state``, in siemens, for one standard normal draw each."""
+    """Return the error in siemens of cells at the conductances ``state``, given a standard normal draw for each."""
     zeros = (0.0,) * len(table.states_siemens)
     rows = torch.tensor([getattr(table, name) or zeros for name in COLUMNS], dtype=state.dtype, device="cpu")
     knots = torch.tensor(table.states_siemens, dtype=state.dtype, device="cpu")
@@ -46,7 +46,7 @@ def table_error(state: Tensor, table: ErrorTable, normal: Tensor) -> Tensor:
 
 
 def aim_before_drift(target: Tensor, drift: ErrorTable, low_siemens: float, high_siemens: float) -> Tensor:
-    """The state between the two bounds whose mean after ``drift``, cut at zero, is nearest ``target``."""
+    """Find the conductance within the bounds whose mean after ``drift``, clipped at zero, is nearest ``target``."""
     states = torch.linspace(low_siemens, high_siemens, 129, dtype=torch.float64, device="cpu")
     normal = torch.linspace(-6, 6, 121, dtype=torch.float64, device="cpu")
     column = states.unsqueeze(1)

@@ -1,7 +1,7 @@
-"""From the conductance that is asked for to the one that a read sees.
+"""The physics of `Cell`: programming error, write-verify, stuck cells, conductance drift and read noise.
 
-Every call takes the same count of numbers from the generators, whatever the targets and whichever effects
-are on. So two chips that differ in one effect share the draws of all the others.
+Every call takes the same count of numbers from the generators, whatever the targets and whichever non-idealities are
+on. So two chips that differ in one non-ideality share the random draws of all the others.
 """
 
 import torch
@@ -47,7 +47,7 @@ def write_cells(target: Tensor, cell: CellFigures, programming: Programming, dra
 
 
 def age_cells(written: Written, cell: CellFigures, programming: Programming, draws: Draws) -> Tensor:
-    """Conductances at ``programming.age_since_write_s``: ``max(0, G + drift(G, age))``, in siemens.
+    """Return the conductances at ``programming.age_since_write_s``: ``max(0, G + drift(G, age))``, in siemens.
 
     Stuck cells do not drift.
     """
@@ -61,7 +61,7 @@ def age_cells(written: Written, cell: CellFigures, programming: Programming, dra
 
 
 def read_deviation(conductance: Tensor, cell: CellFigures) -> Tensor:
-    """Deviation from one read to the next: ``sqrt((read_noise G)² + read_noise_siemens²)``, in siemens."""
+    """Return the read noise's standard deviation, ``sqrt((read_noise G)² + read_noise_siemens²)``, in siemens."""
     relative = cell.read_noise * conductance
     if not cell.read_noise_siemens:
         return relative
@@ -69,7 +69,7 @@ def read_deviation(conductance: Tensor, cell: CellFigures) -> Tensor:
 
 
 def switching_voltages(like: Tensor, cell: CellFigures, draws: Draws) -> tuple[Tensor, Tensor]:
-    """Each cell's SET and RESET magnitude in volts, shaped as ``like``: Gaussian, cut at 1% of the mean."""
+    """Draw each cell's SET and RESET voltage magnitude, shaped as ``like``: Gaussian, and at least 1% of the mean."""
     if cell.set_voltage_v is None or cell.reset_voltage_v is None:
         raise InputError("the cell's switching voltages are unknown; give cell.set_voltage_v and cell.reset_voltage_v")
 
@@ -83,7 +83,7 @@ def switching_voltages(like: Tensor, cell: CellFigures, draws: Draws) -> tuple[T
 
 
 def _normal(like: Tensor, generator: torch.Generator) -> Tensor:
-    """Drawn in float32 on the CPU, so that a seed gives one chip in every precision and on every device."""
+    """Draw normal numbers in float32 on the CPU, so that a seed gives one chip in any dtype on any torch device."""
     return torch.randn(like.shape, generator=generator, dtype=torch.float32, device="cpu").to(like)
 
 
@@ -92,7 +92,7 @@ def _unit_mean_factor(normal: Tensor, spread: float) -> Tensor:
 
 
 def _straight_through(value: Tensor, source: Tensor) -> Tensor:
-    """Exactly ``value``, with the gradient of ``source``."""
+    """Return exactly ``value``, with the gradient of ``source``."""
     return value.detach() + (source - source.detach())
 
 
@@ -101,7 +101,7 @@ def _is_on(conductance: Tensor, cell: CellFigures) -> Tensor:
 
 
 def _choose_aim(target: Tensor, cell: CellFigures, programming: Programming) -> tuple[Tensor, Tensor]:
-    """What to write for each target, and which cells are left off."""
+    """Return the conductance to program for each target, after drift compensation, and a mask of cells left off."""
     low, high = cell.g_off_siemens, cell.g_on_siemens
     if cell.kind == "binary":
         reachable = torch.full_like(target, low).masked_fill(_is_on(target, cell), high)
@@ -119,7 +119,7 @@ def _choose_aim(target: Tensor, cell: CellFigures, programming: Programming) -> 
 
 
 def _pulse(aim: Tensor, gain: Tensor, cell: CellFigures, normals: list[Tensor]) -> Tensor:
-    """Where one write leaves cells that work."""
+    """Return the conductances that one programming pulse leaves in cells that are not stuck."""
     for_cycle, for_state, for_noise, for_table = normals
     conductance = aim * gain
     if cell.cycle_spread:
@@ -137,7 +137,7 @@ def _pulse(aim: Tensor, gain: Tensor, cell: CellFigures, normals: list[Tensor]) 
 def _verify(
     first: Written, aim: Tensor, gain: Tensor, cell: CellFigures, programming: Programming, rng: torch.Generator
 ) -> Written:
-    """Read each pulsed cell, and write it again until it reads within the tolerance.
+    """Apply write-verify: read each pulsed cell, and program it again until it is within the tolerance.
 
     After its k-th miss a multi-level cell's drive moves by ``-miss / k`` (Robbins-Monro), which learns
     the cell's own offset and averages out the rest.

@@ -86,7 +86,7 @@ class DriftTable(Config):
         return self
 
     def at(self, age_s: float) -> ErrorTable:
-        """The table at one age. Mean, variance and shape are linear in log time between rows."""
+        """Interpolate the table at one age. Mean, variance and shape are linear in log time between rows."""
         if not self.times_s[0] <= age_s <= self.times_s[-1]:
             raise ValueError(f"{age_s:g} s is outside the drift table")
         late = bisect_left(self.times_s, age_s)

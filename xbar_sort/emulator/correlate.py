@@ -1,4 +1,4 @@
-"""Two ways to slide a kernel over a signal. Neither reverses the kernel, and neither pads.
+"""Cross-correlation in torch, directly or by FFT. Neither way reverses the kernel or pads the signal.
 
 Signals are (chips, batch, channels, samples) and kernels (chips, outputs, channels, taps), where either
 may have 1 for chips. Each is transformed once and can then be used many times.
@@ -26,7 +26,7 @@ class Direct:
 
     @property
     def span(self) -> int:
-        """Samples under the kernel."""
+        """The number of samples that the dilated kernel covers."""
         return (self.num_taps - 1) * self.dilation + 1
 
     def signal(self, samples: Tensor) -> Tensor:
@@ -36,7 +36,7 @@ class Direct:
         return weights
 
     def apply(self, signal: Tensor, kernel: Tensor, num_samples: int) -> Tensor:
-        """The (chips, batch, outputs, time) correlation of a signal that was ``num_samples`` long."""
+        """Correlate a signal that was ``num_samples`` long, giving (chips, batch, outputs, time)."""
         num_chips = max(len(signal), len(kernel))
         kernel = kernel.expand(num_chips, -1, -1, -1).flatten(0, 1)
         stacked = signal.transpose(0, 1).flatten(1, 2)
@@ -50,12 +50,12 @@ class OverlapSave(Direct):
 
     @property
     def frame(self) -> int:
-        """Samples in one transform."""
+        """The size of one FFT."""
         return max(256, 1 << (6 * self.span).bit_length())
 
     @property
     def hop(self) -> int:
-        """Outputs of one transform."""
+        """The number of valid outputs of one FFT."""
         return self.frame - self.span + 1
 
     def signal(self, samples: Tensor) -> Tensor:
@@ -81,6 +81,6 @@ class OverlapSave(Direct):
 
 
 def choose_correlation(num_taps: int, stride: int = 1, dilation: int = 1) -> Direct:
-    """The quicker way for a kernel of this size."""
+    """Return the quicker method for a kernel of this size."""
     kind = OverlapSave if num_taps >= MIN_FFT_TAPS * stride else Direct
     return kind(num_taps, stride, dilation)

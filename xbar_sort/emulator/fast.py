@@ -1,4 +1,4 @@
-"""The fast path: everything linear folded into kernels, and the converters applied to their outputs."""
+"""The torch back end. All linear effects are precomputed as effective weights, and the ADCs act on their output."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ from xbar_sort.threads import ordered_map
 
 
 def program_cores(program: Program, seed: int, num_chips: int = 1, write_index: int = 0) -> dict[int, Array]:
-    """Write a program to the chips that ``seed`` names. Returns each used core by its index."""
+    """Program the simulated chips that ``seed`` selects, and return each used core's `Array` by its index."""
     cores = by_core(program.blocks)
 
     def write(core: int) -> Array:
@@ -31,14 +31,14 @@ def program_cores(program: Program, seed: int, num_chips: int = 1, write_index: 
 
 
 def block_gains(program: Program, arrays: Mapping[int, Array]) -> list[Tensor]:
-    """Each block's digital gain (chips,)."""
+    """Return each block's digital gain, of shape (chips,)."""
     order = by_core(program.blocks)
     return [arrays[block.core].gain[:, order[block.core].index(i)] for i, block in enumerate(program.blocks)]
 
 
 @dataclass(frozen=True)
 class Ranges:
-    """Full scales: of the DAC in the input's units, and of each block's ADCs, (chips, converters).
+    """The full scale of the DAC, in the input's units, and those of each block's ADCs, (chips, converters).
 
     An ADC's unit is the current of one top-level cell at full-scale input.
     """
@@ -70,12 +70,12 @@ class Clipping:
 
 @dataclass(frozen=True)
 class Folded:
-    """A block as its converters see it.
+    """A block's effective weights: what its ADCs see after cell errors, IR drop and the subtraction of pairs.
 
     Attributes
     ----------
     mean, variance : (chips, rows, converters)
-        Of a reading, for a full-scale signal on each row. There is no variance without read noise, and only
+        Those of a reading, for a full-scale input on each row. There is no variance without read noise, and only
         one column of it if all converters have the same.
     scale : (chips, filters)
         The digital factor from a filter's decoded reading to its score, for inputs of full scale 1.
@@ -91,7 +91,7 @@ class Folded:
         return np.unique(self.block.channels)
 
     def as_kernel(self, matrix: Tensor, num_taps: int) -> Tensor:
-        """``mean`` or ``variance`` as (chips, converters, ``channels``, taps)."""
+        """Rearrange ``mean`` or ``variance`` into a convolution kernel (chips, converters, ``channels``, taps)."""
         rows = np.searchsorted(self.channels, self.block.channels) * num_taps + self.block.taps
         dense = matrix.new_zeros(len(matrix), matrix.shape[2], len(self.channels) * num_taps)
         dense = dense.index_copy(2, torch.as_tensor(rows).to(matrix.device), matrix.transpose(1, 2))
@@ -106,15 +106,16 @@ class _Kernels(NamedTuple):
 
 
 class Emulator:
-    """A programmed chip, or several, ready to correlate. It is differentiable and stays on its device.
+    """One or more programmed chips, ready to correlate. It is differentiable and stays on its torch device.
 
     Attributes
     ----------
     responses
-        For each block, the mean reading (chips, rows, converters) for a full-scale signal on each row.
+        For each block, the mean reading (chips, rows, converters) for a full-scale input on each row.
     is_linear
-        With no ADC, slices and input bits fold too, and a block has one reading for each filter. The noise of
-        an offset column is shared by the filters, so that encoding does not fold.
+        Whether weight slices and input bits are merged into the effective weights too, so that a block has one
+        reading for each filter. That needs a chip with no ADC and differential pairs: an offset column's noise is
+        shared between filters, so it must be read on its own.
     """
 
     def __init__(
@@ -166,7 +167,10 @@ class Emulator:
             ]
 
     def reads(self, drive: Tensor, noisy: bool) -> list[tuple[float, Tensor, Tensor | None]]:
-        """Each read's digital weight, its row signals, and the signals that its noise variance follows."""
+        """List the analogue reads that apply the row inputs ``drive``.
+
+        Each entry has the read's digital weight, its row inputs, and the squared inputs that set its noise variance.
+        """
         inputs = self.program.chip.inputs
         if self.is_linear and not noisy:
             return [(1.0, drive, None)]
@@ -184,12 +188,12 @@ class Emulator:
         return [(weight, rows, rows.detach().square() if noisy else None) for weight, rows in reads]
 
     def reads_to_square(self, drive: Tensor, noisy: bool) -> tuple[list[tuple[float, Tensor, Tensor | None]], bool]:
-        """``reads``, and whether it leaves to the caller the powers, which are then the squares of the signals."""
+        """Return `reads`, and whether the caller must square the row inputs itself to get the noise variance."""
         serial = self.program.chip.inputs.encoding == "bit-serial"
         return self.reads(drive, noisy and serial), noisy and not serial
 
     def readings(self, drive: Tensor, noise: ReadNoise | None) -> Iterator[tuple[int, float, Tensor]]:
-        """For each block and read: the block's index, the read's weight, and what its ADCs are given."""
+        """Yield, for each block and read, the block's index, the read's digital weight and the ADCs' inputs."""
         correlation, num_samples, signals = self.correlation, drive.shape[-1], []
         for weight, rows, power in self.reads(drive, noise is not None and self.is_noisy):
             signal = correlation.signal(rows)
@@ -215,7 +219,7 @@ class Emulator:
 
     @torch.no_grad()
     def peaks(self, drive: Tensor) -> list[Tensor]:
-        """The largest current (chips, converters) of each block, without noise."""
+        """Return each block's largest current (chips, converters), without read noise."""
         peaks = [torch.zeros_like(folded.mean.select(1, 0)) for folded in self.folded]
         for index, _, currents in self.readings(drive, None):
             peaks[index] = torch.maximum(peaks[index], currents.abs().amax((1, 3)))

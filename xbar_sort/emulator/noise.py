@@ -1,4 +1,4 @@
-"""Random numbers for a chip: the draws that make its cells, and the noise of its reads."""
+"""A chip's random numbers: the generators of its cell errors, and its read noise."""
 
 from collections.abc import Callable
 from functools import cache
@@ -22,13 +22,13 @@ def _generator(*key: int) -> torch.Generator:
 
 
 def core_draws(seed: int, core_index: int, write_index: int = 0) -> Draws:
-    """The draws of one core. Writing it again keeps its cells and draws new write errors."""
+    """Return one core's generators. A new ``write_index`` keeps the same cells, with new programming errors."""
     return Draws(chip=_generator(seed, 1, core_index), cycle=_generator(seed, 2, core_index, write_index))
 
 
 @cache
 def normal_table() -> np.ndarray:
-    """Standard normal numbers. Noise is copied from here page by page, which beats drawing it."""
+    """Return a fixed table of standard normal numbers. Copying pages of it is quicker than drawing noise."""
     table = np.random.Generator(np.random.PCG64(0)).standard_normal(_TABLE_SIZE + PAGE)
     return ((table - table.mean()) / table.std()).astype(np.float32)
 
@@ -39,7 +39,7 @@ def _copy_pages(table: Tensor, starts: Tensor, skip: int, like: Tensor) -> Tenso
 
 
 def fresh_noise(read_index: int, like: Tensor) -> Tensor:
-    """Noise from torch's own generator, as dropout draws it."""
+    """Draw new read noise from torch's generator on every call, as dropout does."""
     if like.device.type != "cpu" or like.shape[-1] < 4 * PAGE or not has_values(like) or not like.numel():
         return torch.randn(like.shape, dtype=like.dtype, device=like.device)
     starts = torch.randint(_TABLE_SIZE, (like.shape[:-1].numel() * -(-like.shape[-1] // PAGE),), device="cpu")
@@ -65,18 +65,18 @@ class KeyedNoise:
         self._table = torch.from_numpy(normal_table()).to(device)
 
     def line_keys(self, stream: int, reads: np.ndarray, converters: np.ndarray) -> np.ndarray:
-        """One key for each pair of a read's index and a converter's."""
+        """Return a hash key for each pair of a read's index and an ADC channel's."""
         keys = self._key + np.uint64(stream << 32)
         return _scramble(_scramble(_scramble(keys) + reads.astype(np.uint64)) + converters.astype(np.uint64))
 
     @staticmethod
     def page_starts(keys: np.ndarray, first_sample: int, length: int) -> np.ndarray:
-        """For each line, where its pages lie in the table, from the page of ``first_sample`` on."""
+        """Return each ADC channel's page positions in the table, from the page of ``first_sample`` on."""
         pages = np.arange(first_sample // PAGE, (first_sample + length - 1) // PAGE + 1).astype(np.uint64)
         return _scramble(keys[:, None] + pages) & np.uint64(_TABLE_SIZE - 1)
 
     def at(self, first_sample: int, stream: int = 0) -> ReadNoise:
-        """The noise of outputs that start at ``first_sample``."""
+        """Return the read noise for outputs that start at ``first_sample``."""
 
         def noise(read_index: int, like: Tensor) -> Tensor:
             keys = self.line_keys(stream, np.array([read_index]), np.arange(like.shape[:-1].numel()))

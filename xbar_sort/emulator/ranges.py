@@ -15,7 +15,7 @@ _MIN_ADC_RANGE = 0.02
 
 
 def assumed_adc_ranges(emulator: Emulator) -> list[Tensor]:
-    """ADC ranges without data: 4 deviations of a column's current under independent inputs of 0.25 rms.
+    """Guess ADC ranges without data: 4σ of a column's current under independent inputs of 0.25 rms.
 
     A bit of a bit-serial input is 0 or 1 with equal odds. No range exceeds its column's largest current.
     """
@@ -38,7 +38,7 @@ def calibrate_ranges(
     batches: Iterable[Tensor],
     measure: Callable[[Tensor], list[Tensor]] | None = None,
 ) -> Ranges:
-    """Ranges that hold ``input_peak``, and the largest current that ``batches`` of samples then cause.
+    """Set the DAC's range from ``input_peak``, and each ADC's from its largest current under ``batches``.
 
     The card's ``headroom`` keys widen or narrow them, and its ``adc.full_scale`` overrules the ADCs'.
     ``measure`` stands in for ``emulator.peaks``.

@@ -24,21 +24,37 @@ def convert_layers(
     seed: int | None = None,
     calibration: Tensor | None = None,
 ) -> nn.Module:
-    """A copy of ``model`` whose ``Conv1d`` and ``Linear`` layers run on a chip.
+    """Return a copy of a model whose ``Conv1d`` and ``Linear`` layers run on an emulated chip.
 
-    Other layers with a weight matrix, subclasses of those two among them, stay digital and are named in a
-    warning. Layers that are on a chip already move to this one, and lose their calibration.
+    Other layers with a weight matrix, subclasses of those two among them, stay digital and are named in a warning.
+    Layers that are on a chip already move to this one, and lose their calibration.
 
     Parameters
     ----------
-    model
-        It is not changed.
-    chip
-        A chip, a card's name or a card's path.
-    seed
-        Names the chip, on which each layer has its own cores. By default it is drawn from torch's generator.
-    calibration
-        A typical input of the model. Each layer is calibrated on what reaches it.
+    model : torch.nn.Module
+        The model to copy. It is not changed.
+    chip : Chip, str or path
+        A chip, or the name or path of a card (a hardware configuration).
+    seed : int or None
+        Selects the simulated instance of the chip, on which each layer has its own cores. By default it is drawn
+        from torch's generator.
+    calibration : Tensor or None
+        A typical input of the model. Each layer sets its DAC and ADC ranges from what reaches it.
+
+    Returns
+    -------
+    torch.nn.Module
+        The copy, with `CrossbarConv1d` and `CrossbarLinear` in place of torch's layers.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import xbar_sort as xs
+    >>> model = torch.nn.Sequential(torch.nn.Linear(8, 4), torch.nn.ReLU(), torch.nn.Linear(4, 2))
+    >>> samples = torch.randn(16, 8)
+    >>> on_chip = xs.convert_layers(model, "default", seed=0, calibration=samples).eval()
+    >>> type(on_chip[0]).__name__, on_chip(samples).shape
+    ('CrossbarLinear', torch.Size([16, 2]))
     """
     chip = load_chip(chip)
     holder = nn.ModuleDict({"model": copy.deepcopy(model)})
@@ -95,7 +111,10 @@ def _convert(module: nn.Module, chip: Chip, seed: int) -> CrossbarLayer:
 
 
 def _calibrate(model: nn.Module, layers: list[CrossbarLayer], calibration: Tensor) -> None:
-    """Each call of a layer runs on ranges of its own. In the end a layer's ranges hold all its calls."""
+    """Calibrate each layer on the inputs that reach it in one pass of the model.
+
+    A layer that is called several times is calibrated anew for each call, and finally on all of them together.
+    """
     modes = {module: module.training for module in model.modules()}
     seen: dict[CrossbarLayer, list[Tensor]] = {layer: [] for layer in layers}
 

@@ -1,4 +1,4 @@
-"""The cores behind a layer: their programmed state, and when it is drawn, kept or written anew."""
+"""The crossbar cores behind a layer: their programmed state, and when it is drawn, kept or programmed again."""
 
 import hashlib
 import warnings
@@ -30,13 +30,13 @@ _MAX_CLIPPED_SHARE, _MAX_CLIPPED_COUNT = 0.01, 10
 
 
 def draw_seed() -> int:
-    """A seed from torch's own generator, so that ``torch.manual_seed`` repeats a run."""
+    """Draw a seed from torch's generator, so that ``torch.manual_seed`` repeats a run."""
     seed = torch.randint(2**62, (), device="cpu")
     return int(seed) if has_values(seed) else 0
 
 
 def checked_seed(seed: int | None) -> int:
-    """The user's seed, or a drawn one."""
+    """Check the user's seed, or draw one if it is None."""
     if seed is None:
         return draw_seed()
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
@@ -49,7 +49,7 @@ def _digest(data: bytes) -> int:
 
 
 class _Kept(NamedTuple):
-    """The fixed chips' kernels and assumed ADC ranges, with a copy of the buffers that they came from."""
+    """The cached kernels and assumed ADC ranges of eval mode, with a copy of the buffers that they came from."""
 
     layer: FusedLayer
     assumed: list[Tensor]
@@ -57,7 +57,9 @@ class _Kept(NamedTuple):
 
 
 class Cores(nn.Module):
-    """Holds filters (filters, channels, taps) on ``num_chips`` chips. Its buffers list core after core.
+    """The cores that hold filters (filters, channels, taps) on ``num_chips`` simulated instances of a chip.
+
+    Each buffer lists its values core after core.
 
     Attributes
     ----------
@@ -107,7 +109,7 @@ class Cores(nn.Module):
         self.register_buffer("adc_range", wide.new_zeros(self.num_chips, sum(self._num_adcs)))
 
     def _follow(self, filters: Tensor) -> None:
-        """Catch up with weights that were assigned, and so moved without a call of ``.to()``."""
+        """Move the buffers to the weights' device and dtype, if the weights were replaced without ``.to()``."""
         if filters.shape != self.programmed.shape:
             raise InputError(
                 f"the cores were laid out for weights of {tuple(self.programmed.shape)}, not "
@@ -120,7 +122,7 @@ class Cores(nn.Module):
                 self.to(filters)
 
     def forward(self, samples: Tensor, filters: Tensor) -> Tensor:
-        """Scores (chips, batch, filters, time) for samples (1 or chips, batch, channels, time).
+        """Return scores (chips, batch, filters, time) for samples (1 or chips, batch, channels, time).
 
         They are in float32 at least.
         """
@@ -164,7 +166,7 @@ class Cores(nn.Module):
                 return
 
     def calibrate(self, batches: Sequence[Tensor], filters: Tensor) -> None:
-        """Set the ranges so that the programmed chips just hold these batches of samples."""
+        """Set the DAC and ADC ranges from the peaks that these batches cause on the programmed chips."""
         batches = [_wide(samples.detach()) for samples in batches if samples.numel()]
         with torch.inference_mode(False), full_precision(filters):
             peak = torch.stack([samples.abs().amax() for samples in batches]).amax() if batches else None
@@ -175,7 +177,7 @@ class Cores(nn.Module):
         self._has_warned = False
 
     def reseed(self, seed: int) -> None:
-        """Move to other chips. They are written when they are next needed."""
+        """Select other instances of the chip. Their cells are programmed when they are next needed."""
         with torch.inference_mode(False):
             self.seed, self.programmed = seed, torch.full_like(self.programmed, torch.nan)
 
@@ -214,7 +216,10 @@ class Cores(nn.Module):
         return Emulator(program, program_cores(program, draw_seed(), self.num_chips), *self._steps)
 
     def _fixed(self, filters: Tensor) -> _Kept:
-        """The buffers are compared by value, since weight averaging and others overwrite them in place."""
+        """Return the kernels of eval mode, which are rebuilt only if the programmed state has changed.
+
+        The buffers are compared by value, since weight averaging and the like overwrite them in place.
+        """
         self.write(filters)
         source = [self.programmed, self.conductance_us, self.gain]
         if self._kept is None or not has_values(filters) or not all(map(_same, source, self._kept.source)):
@@ -226,7 +231,7 @@ class Cores(nn.Module):
         return self._kept
 
     def _with_gradients(self, filters: Tensor) -> Emulator:
-        """The fixed chips, with gradients as if each cell followed its target."""
+        """Return an emulator of the programmed chips, with gradients as if each cell followed its target."""
         self.write(filters)
         program, arrays = self._compile(filters), self._arrays()
         for block, levels in zip(self.blocks, program.levels, strict=True):
@@ -256,7 +261,11 @@ class Cores(nn.Module):
         return {**super().__getstate__(), "_kept": None}
 
     def _fingerprint(self) -> int:
-        """Defaults are left out, so that keys which later releases add do not change it. A layer has no front end."""
+        """Hash the card and the number of chips, to tell whether a saved state belongs to this layer's chip.
+
+        Default values are left out, so that keys which later releases add do not change the hash. The front end is
+        left out because a layer has none.
+        """
         card = self.chip.model_dump_json(exclude={"name", "description", "front_end"}, exclude_defaults=True)
         return _digest(f"{self.num_chips}{card}".encode())
 
@@ -285,7 +294,7 @@ class Cores(nn.Module):
 
 
 def _same(a: Tensor, b: Tensor) -> bool:
-    """numpy compares where it can: torch's threads would go on spinning, and hold up those of the kernels."""
+    """Compare two tensors, in NumPy where possible: torch's threads would keep spinning and delay the kernels'."""
     if (a.device, a.dtype) != (b.device, b.dtype):
         return False
     plain = (a.device.type, a.dtype) == ("cpu", torch.float32)
@@ -293,5 +302,5 @@ def _same(a: Tensor, b: Tensor) -> bool:
 
 
 def _wide(tensor: Tensor) -> Tensor:
-    """Half precision cannot hold siemens, so the emulation runs in float32 at least."""
+    """Promote a tensor to float32 at least, because half precision cannot hold conductances in siemens."""
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))

@@ -1,4 +1,4 @@
-"""torch layers whose weights live on emulated crossbars."""
+"""Torch layers whose weights are stored on emulated crossbars."""
 
 from typing import Any, Literal
 
@@ -16,7 +16,7 @@ from xbar_sort.tensors import autocasts, has_values
 
 
 class CrossbarLayer(nn.Module):
-    """What both layers share. The bias is added digitally, after the converters."""
+    """The base of `CrossbarConv1d` and `CrossbarLinear`. The bias is added digitally, after the ADCs."""
 
     weight: Tensor
     num_chips: int | None
@@ -41,15 +41,16 @@ class CrossbarLayer(nn.Module):
         self.cores = Cores(like, blocks, chip, checked_seed(seed), int(num_chips or 1), stride, dilation)
 
     def _filters(self) -> Tensor:
-        """The weights as (outputs, inputs, taps)."""
+        """Return the weights as (outputs, inputs, taps)."""
         raise NotImplementedError
 
     def _samples(self, input: Tensor) -> Tensor:
-        """An input with a leading axis of chips, as (chips, batch, inputs, time)."""
+        """Reshape an input that has a leading axis of chips to (chips, batch, inputs, time)."""
         raise NotImplementedError
 
     @property
     def chip(self) -> Chip:
+        """The description of the chip that the layer runs on."""
         return self.cores.chip
 
     @property
@@ -58,16 +59,30 @@ class CrossbarLayer(nn.Module):
         return {"inputs": self.cores.clipping.input_fraction, "adc": self.cores.clipping.adc_fraction}
 
     def calibrate(self, input: Tensor, *more: Tensor) -> None:
-        """Set the range of the DAC and of each ADC from one or more batches of typical inputs."""
+        """Set the range of the DAC and of each ADC from typical inputs.
+
+        Parameters
+        ----------
+        input : Tensor
+            A batch of inputs, shaped as for a call of the layer.
+        *more : Tensor
+            Further batches. The ranges are set from all of them together.
+        """
         batches = [self._samples(self._with_chips(batch)) for batch in (input, *more)]
         self.cores.calibrate(batches, self._filters().detach())
 
     def reprogram(self, seed: int | None = None) -> None:
-        """Move the weights to another chip: the one that ``seed`` names, or a random one."""
+        """Move the weights to another simulated instance of the chip, which has other cell errors.
+
+        Parameters
+        ----------
+        seed : int or None
+            Selects the instance. By default it is drawn from torch's generator.
+        """
         self.cores.reseed(checked_seed(seed))
 
     def _autocast_dtype(self, input: Tensor) -> torch.dtype | None:
-        """What autocast would make the output of torch's layer, if it applies."""
+        """Return the dtype that autocast would give the output of torch's own layer, or None if it does not apply."""
         eligible = input.is_floating_point() and torch.float64 not in (input.dtype, self.weight.dtype)
         return torch.get_autocast_dtype(input.device.type) if eligible and autocasts(input) else None
 
@@ -98,28 +113,53 @@ class CrossbarLayer(nn.Module):
         super()._save_to_state_dict(destination, prefix, keep_vars)
 
     def extra_repr(self) -> str:
+        """Add the chip's name to torch's description of the layer."""
         chips = "" if self.num_chips is None else f", num_chips={self.num_chips}"
         return f"{super().extra_repr()}, chip={self.chip.name!r}{chips}"
 
 
 class CrossbarConv1d(CrossbarLayer, nn.Conv1d):
-    """``torch.nn.Conv1d`` on a chip.
+    """A ``torch.nn.Conv1d`` that runs on an emulated crossbar chip.
 
-    In training mode every call draws fresh devices, and gradients pass straight through rounding. In eval
-    mode the programmed chip stays fixed, and is written anew when the weights change. Read noise is drawn
-    on every call, from torch's generator.
+    In training mode every call draws new cell errors, and gradients pass straight through rounding. In eval mode the
+    programmed chip stays fixed, and is programmed again when the weights change. Read noise is drawn on every call,
+    from torch's generator.
 
     Parameters
     ----------
-    chip
-        A chip, a card's name or a card's path.
-    seed
-        Names the chip of eval mode. By default it is drawn from torch's generator.
-    num_chips
-        Evaluate so many chips in one call. The input then has a leading axis of that size or of 1, and the
-        output one of that size.
+    in_channels, out_channels : int
+        The numbers of input channels and of filters.
+    kernel_size, stride, dilation : int or tuple of int
+        As for ``torch.nn.Conv1d``.
+    padding : int, tuple of int or str
+        As for ``torch.nn.Conv1d``.
+    groups : int
+        As for ``torch.nn.Conv1d``.
+    bias : bool
+        Whether a bias is added. That is done digitally, after the ADCs.
+    padding_mode : {"zeros", "reflect", "replicate", "circular"}
+        As for ``torch.nn.Conv1d``.
+    device : torch.device, str or None
+        The torch device of the weights, on which the chip is emulated too.
+    dtype : torch.dtype or None
+        The type of the weights. The emulation runs in float32 at least.
+    chip : Chip, str or path
+        A chip, or the name or path of a card (a hardware configuration).
+    seed : int or None
+        Selects the simulated instance of the chip in eval mode. By default it is drawn from torch's generator.
+    num_chips : int or None
+        The number of instances to evaluate in one call. The input then has a leading axis of that size or of 1, and
+        the output has one of that size.
 
-    The other parameters are those of ``torch.nn.Conv1d``.
+    Examples
+    --------
+    >>> import torch
+    >>> import xbar_sort as xs
+    >>> layer = xs.CrossbarConv1d(4, 3, kernel_size=5, chip="default", seed=0).eval()
+    >>> samples = torch.randn(2, 4, 100)
+    >>> layer.calibrate(samples)
+    >>> layer(samples).shape
+    torch.Size([2, 3, 96])
     """
 
     def __init__(
@@ -167,6 +207,13 @@ class CrossbarConv1d(CrossbarLayer, nn.Conv1d):
         return padded.unflatten(0, (len(input), input.shape[1] if input.ndim == 4 else 1))
 
     def forward(self, input: Tensor) -> Tensor:
+        """Correlate an input with the filters, as the chip does.
+
+        Parameters
+        ----------
+        input : Tensor
+            Shape ([chips,] [batch,] in_channels, samples). It has the axis of chips if ``num_chips`` is set.
+        """
         stacked = self._with_chips(input)
         scores = self._scores(stacked).contiguous()
         scores = scores if stacked.ndim == 4 else scores.squeeze(1)
@@ -174,7 +221,40 @@ class CrossbarConv1d(CrossbarLayer, nn.Conv1d):
 
 
 class CrossbarLinear(CrossbarLayer, nn.Linear):
-    """``torch.nn.Linear`` on a chip. ``chip``, ``seed`` and ``num_chips`` are as in ``CrossbarConv1d``."""
+    """A ``torch.nn.Linear`` that runs on an emulated crossbar chip.
+
+    Training mode, eval mode and read noise behave as in `CrossbarConv1d`.
+
+    Parameters
+    ----------
+    in_features, out_features : int
+        The sizes of an input and of an output.
+    bias : bool
+        Whether a bias is added. That is done digitally, after the ADCs.
+    device : torch.device, str or None
+        The torch device of the weights, on which the chip is emulated too.
+    dtype : torch.dtype or None
+        The type of the weights. The emulation runs in float32 at least.
+    chip : Chip, str or path
+        A chip, or the name or path of a card (a hardware configuration).
+    seed : int or None
+        Selects the simulated instance of the chip in eval mode. By default it is drawn from torch's generator.
+    num_chips : int or None
+        The number of instances to evaluate in one call. The input then has a leading axis of that size or of 1, and
+        the output has one of that size.
+
+    Examples
+    --------
+    Eight simulated chips are given the same batch:
+
+    >>> import torch
+    >>> import xbar_sort as xs
+    >>> layer = xs.CrossbarLinear(16, 4, chip="default", seed=0, num_chips=8).eval()
+    >>> samples = torch.randn(1, 32, 16)
+    >>> layer.calibrate(samples)
+    >>> layer(samples).shape
+    torch.Size([8, 32, 4])
+    """
 
     def __init__(
         self,
@@ -200,6 +280,13 @@ class CrossbarLinear(CrossbarLayer, nn.Linear):
         return input.reshape(len(input), 1, -1, self.in_features).transpose(2, 3)
 
     def forward(self, input: Tensor) -> Tensor:
+        """Multiply an input by the weights, as the chip does.
+
+        Parameters
+        ----------
+        input : Tensor
+            Shape ([chips,] ..., in_features). It has the axis of chips if ``num_chips`` is set.
+        """
         stacked = self._with_chips(input)
         scores = self._scores(stacked).transpose(2, 3)
         scores = scores.reshape(len(scores), *stacked.shape[1:-1], self.out_features).contiguous()

@@ -18,7 +18,7 @@ __all__ = ["XbarMatching", "XbarSorter"]
 
 
 def _run_sorter(*args: Any, **kwargs: Any) -> Any:
-    """What the launcher sends to its workers. To unpickle it they import this module, and so know the sorter."""
+    """Stand in for ``run_sorter`` in the launcher's workers. Unpickling it registers the sorter there too."""
     return runsorter.run_sorter(*args, **kwargs)
 
 

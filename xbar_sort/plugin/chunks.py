@@ -28,7 +28,9 @@ _WHOLE_RUN_ONLY = ("track_drift_s", "compare_ideal", "compare_with", "program")
 
 
 class ChunkSorter:
-    """A chunk is sorted in the same pieces that ``sort`` would use, so that even the rounding is the same.
+    """Sorts any of SpikeInterface's chunks on one calibrated chip.
+
+    The work is cut at the same samples as in `sort`, so that even the rounding is the same.
 
     Attributes
     ----------
@@ -62,13 +64,13 @@ class ChunkSorter:
             peaks = np.abs(stored.templates_array).max(axis=1).argmax(axis=1)
             self.peak_channels = recording.ids_to_indices(stored.channel_ids)[peaks]
             decider = self._matcher.decider
-            # A spike's time lies off its peak, and a span's spikes may repeat those of the span before.
+            # A spike's time is offset from its peak, and a chunk may find a spike of the chunk before again.
             self._reach = int(np.abs(sorter.units.shifts).max()) + 2 * (decider.refractory + BORDER)
             context = decider.margin + max(self._matcher.context) + self._front_end.context_samples
             self.margin = self._reach + self._matcher.chunk_frames + context
 
     def sort(self, stored: np.ndarray, start: int, stop: int, segment: int) -> Spikes:
-        """The spikes from ``start`` to ``stop``, in order. ``stored`` holds those samples and the margins."""
+        """Return the spikes from ``start`` to ``stop`` in order. ``stored`` holds those samples and the margins."""
         matcher, origin = self._matcher, self._bounds[segment]
         if matcher is None:
             return Spikes.join([])
@@ -97,12 +99,12 @@ class ChunkSorter:
         return spikes[np.lexsort((spikes.units, spikes.frames))]
 
     def result(self) -> SortResult:
-        """That of one pass over the whole recording."""
+        """Sort the whole recording in one pass, and return the result with its cost."""
         with reproducible_threads(self._settings.device):
             return sort_prepared(self._setup, self._sorter, self._settings, [self._settings.seed])[0]
 
     def __getstate__(self) -> bytes:
-        """A worker needs no calibration traces. Plain pickle keeps the tensors out of shared memory."""
+        """Leave out the calibration data, which no worker needs. Plain pickle keeps tensors out of shared memory."""
         return pickle.dumps({name: value for name, value in vars(self).items() if name != "_setup"})
 
     def __setstate__(self, state: bytes) -> None:

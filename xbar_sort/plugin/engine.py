@@ -11,7 +11,23 @@ from xbar_sort.errors import XbarWarning
 
 
 class XbarMatching(BaseTemplateMatching):
-    """A chip is calibrated once, in the calling process. Every job then runs that same chip on its chunks."""
+    """The template-matching method "xbar" of SpikeInterface's ``find_spikes_from_templates``.
+
+    One chip is programmed and calibrated in the calling process. Every job then runs that same chip on its chunks.
+
+    Parameters
+    ----------
+    recording : BaseRecording
+        The recording to sort, whose start is the calibration data.
+    templates : Templates
+        The units to look for.
+    return_output : bool
+        Whether the node returns its spikes, as for any of SpikeInterface's matching methods.
+    **options : dict
+        ``chip``, ``rule``, ``seed``, ``calibration_s``, ``band_pass``, ``fine_tune`` and ``device`` as for
+        `xbar_sort.sort`, except that the device is the CPU by default; and ``overrides``, changes to the chip by
+        dotted key.
+    """
 
     name = "xbar"
     need_noise_levels = False
@@ -35,9 +51,21 @@ class XbarMatching(BaseTemplateMatching):
             warnings.warn(note, XbarWarning, stacklevel=3)
 
     def get_margin(self) -> int:
+        """Return the number of samples that a chunk needs on each side."""
         return self._sorter.margin if self._sorter else 0
 
     def compute_matching(self, traces: np.ndarray, start_frame: int, end_frame: int, segment_index: int) -> np.ndarray:
+        """Return the spikes of one chunk, timed from the start of ``traces``.
+
+        Parameters
+        ----------
+        traces : ndarray
+            The chunk's stored values (samples, channels), with the margin on each side.
+        start_frame, end_frame : int
+            The chunk's first sample in its segment and the one after its last, without the margins.
+        segment_index : int
+            The segment that the chunk belongs to.
+        """
         if self._sorter is None:
             return np.zeros(0, self.get_dtype())
         found = self._sorter.sort(traces, int(start_frame), int(end_frame), segment_index)
@@ -48,5 +76,8 @@ class XbarMatching(BaseTemplateMatching):
         return spikes
 
     def get_extra_outputs(self) -> dict[str, Any]:
-        """Counts cannot come back from the jobs, so the cost takes one more pass over the recording."""
+        """Return the `SortResult`, with its cost, under the key "result".
+
+        The jobs cannot send their activity counts back, so this takes one more pass over the recording.
+        """
         return {"result": self._sorter.result() if self._sorter else None}

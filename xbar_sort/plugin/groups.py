@@ -1,4 +1,4 @@
-"""Sharing units out among the groups of a split recording, which SpikeInterface gives the same parameters.
+"""Assigning units to the channel groups of a split recording, all of which get the same parameters.
 
 Each unit goes to the group that holds its peak channel. In the other groups its spikes are background.
 """
@@ -28,7 +28,7 @@ _SETTLE_MS = 2.0
 
 
 def units_of_group(source: Source, recording: BaseRecording) -> Source | None:
-    """The units that belong to ``recording``, or None if none does. Unless it is a group, all of them do."""
+    """Return the units that belong to ``recording``, or None if none does. An unsplit recording has them all."""
     whole = recording
     while whole is not None and whole.get_annotation(SPLIT_ANNOTATION) is not None:
         whole = whole.get_parent()
@@ -52,7 +52,7 @@ def units_of_group(source: Source, recording: BaseRecording) -> Source | None:
 
 
 def _without_whole(source: Source, recording: BaseRecording) -> Source | None:
-    """For a group that was saved or renamed after the split, so that the other groups are out of reach."""
+    """Choose the units of a group that was saved or renamed after the split, and so has lost its parent."""
     if not isinstance(source, Templates):
         return source
     if not np.isin(recording.channel_ids.astype(str), source.channel_ids.astype(str)).all():
@@ -83,7 +83,7 @@ def _own_shapes(
 
 
 def _selected(sorting: BaseSorting, own: np.ndarray) -> BaseSorting:
-    """Unlike ``select_units``, this keeps the ids' dtype."""
+    """Keep the units that ``own`` marks. Unlike ``select_units``, this keeps the ids' dtype."""
     spikes = sorting.to_spike_vector()
     spikes = spikes[own[spikes["unit_index"]]]
     spikes["unit_index"] = (np.cumsum(own) - 1)[spikes["unit_index"]]
@@ -91,7 +91,7 @@ def _selected(sorting: BaseSorting, own: np.ndarray) -> BaseSorting:
 
 
 def _peak_channels(spikes: Spikes, num_units: int, recording: BaseRecording) -> np.ndarray:
-    """The id of the channel where each unit's median spike stands furthest out of the noise.
+    """Return, for each unit, the id of the channel on which its median spike has the highest SNR.
 
     A unit with no spike gets the channel of the first unit that has some.
     """

@@ -20,7 +20,10 @@ from xbar_sort.sorting.inputs.user_templates import TemplatesLike, load_template
 
 @dataclass(frozen=True)
 class SorterJob:
-    """``no_units`` is an empty array of the ids' dtype if every given unit belongs to another group."""
+    """The checked arguments of one ``run_sorter`` call.
+
+    If every given unit belongs to another channel group, ``no_units`` is an empty array of the ids' dtype.
+    """
 
     recording: BaseRecording
     settings: Settings

@@ -29,8 +29,13 @@ _DOCUMENTED = re.compile(r"^(\w+) : .*\n((?: +.*\n)+)", re.MULTILINE)
 
 
 class XbarSorter(BaseSorter):
-    """SpikeInterface's steps share only JSON in a folder, which holds neither arrays nor all of a recording's
-    properties. They run in one process, so the job is handed on in memory, and the JSON only describes it.
+    """The sorter "xbar_sort" of SpikeInterface's ``run_sorter``.
+
+    Its parameters are those of `xbar_sort.sort`, and ``overrides``, which changes the chip by dotted key.
+    SpikeInterface calls its class methods, and makes no instance.
+
+    The steps of ``run_sorter`` normally share only JSON files, which can hold neither arrays nor all of a recording's
+    properties. Here they run in one process, so the job is handed on in memory, and the JSON only describes it.
     """
 
     sorter_name = "xbar_sort"
@@ -43,10 +48,12 @@ class XbarSorter(BaseSorter):
 
     @classmethod
     def is_installed(cls) -> bool:
+        """Return True, since the sorter is part of this package."""
         return True
 
     @classmethod
     def get_sorter_version(cls) -> str:
+        """Return the version of xbar-sort."""
         return version("xbar-sort")
 
     @classmethod
@@ -62,6 +69,19 @@ class XbarSorter(BaseSorter):
     def initialize_folder(
         cls, recording: BaseRecording, output_folder: str | Path | None, verbose: bool, remove_existing_folder: bool
     ) -> Path:
+        """Make the output folder and return its path. Unlike the base class, this takes an in-memory recording.
+
+        Parameters
+        ----------
+        recording : BaseRecording
+            The recording to sort.
+        output_folder : str, Path or None
+            The folder to make, or None for SpikeInterface's default.
+        verbose : bool
+            Passed on to SpikeInterface.
+        remove_existing_folder : bool
+            Whether an existing folder is deleted first.
+        """
         if not isinstance(recording, BaseRecording):
             raise InputError(f"recording must be a SpikeInterface recording, not a {type(recording).__name__}")
         if recording.check_serializability("json"):
@@ -77,6 +97,15 @@ class XbarSorter(BaseSorter):
 
     @classmethod
     def load_recording_from_folder(cls, output_folder: Path, with_warnings: bool = False) -> BaseRecording | None:
+        """Return the recording of a run, or None if it was only in memory and this process does not hold it.
+
+        Parameters
+        ----------
+        output_folder : Path
+            The folder from `initialize_folder`.
+        with_warnings : bool
+            Passed on to SpikeInterface.
+        """
         if (output_folder / "spikeinterface_recording.json").is_file():
             return super().load_recording_from_folder(output_folder, with_warnings)
         return cls._unsaved.get(output_folder.absolute())
@@ -85,7 +114,21 @@ class XbarSorter(BaseSorter):
     def set_params_to_folder(
         cls, recording: BaseRecording, output_folder: Path, new_params: dict[str, Any], verbose: bool
     ) -> dict[str, Any]:
-        """If a parameter is refused, the new folder goes again, so that the corrected call is not refused too."""
+        """Check and store the parameters, and return them with their defaults.
+
+        If one is refused, the new folder is removed, so that it does not block the corrected call.
+
+        Parameters
+        ----------
+        recording : BaseRecording
+            The recording to sort.
+        output_folder : Path
+            The folder from `initialize_folder`.
+        new_params : dict
+            The parameters that the user gave.
+        verbose : bool
+            Passed on to SpikeInterface.
+        """
         try:
             return dict(super().set_params_to_folder(recording, output_folder, new_params, verbose))
         except ValueError:
@@ -104,7 +147,7 @@ class XbarSorter(BaseSorter):
     def _setup_recording(
         cls, recording: BaseRecording, sorter_output_folder: Path, params: dict[str, Any], verbose: bool
     ) -> None:
-        """The recording is read where it is."""
+        """Do nothing, because the recording is read in place and needs no copy."""
 
     @classmethod
     def _run_from_folder(cls, sorter_output_folder: Path, params: dict[str, Any], verbose: bool) -> None:
@@ -118,14 +161,20 @@ class XbarSorter(BaseSorter):
 
     @classmethod
     def _get_result_from_folder(cls, sorter_output_folder: Path) -> BaseSorting:
-        """The ids get their dtype back: if that differs between groups, SpikeInterface renumbers their units."""
+        """Load the sorting with its unit ids in their original dtype.
+
+        If that dtype differed between channel groups, SpikeInterface would renumber their units.
+        """
         sorting = xbar_sort.load_result(sorter_output_folder).sorting
         ids = np.load(sorter_output_folder.parent / _UNIT_IDS, allow_pickle=False)
         return NumpySorting(sorting.to_spike_vector(), sorting.sampling_frequency, ids, sorting.get_num_segments())
 
 
 def _described(value: Any) -> Any:
-    """A parameter as JSON can hold it. An object is only named: the result has the chip and the templates."""
+    """Return a parameter in a form that JSON can hold.
+
+    An object is stored as its type's name, since the result folder has the chip and the templates.
+    """
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, dict):

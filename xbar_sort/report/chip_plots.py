@@ -1,4 +1,4 @@
-"""Plots of the chip of a sort: what its cells hold, what it costs, and what its effects cost."""
+"""Plots of a sort's chip: its programmed cells, its cost, and the ablation of its non-idealities."""
 
 from collections.abc import Sequence
 
@@ -19,7 +19,7 @@ _COLUMNS = ("Template", "Stored filter", "Programmed (µS)", "Programmed − tar
 
 @plot_style()
 def plot_cells(inspection: Inspection, filters: Sequence[int], unit_ids: np.ndarray) -> Figure:
-    """A row for each of these filters: its template, its weights, its conductances and their errors."""
+    """Plot a row for each of these filters: its template, its weights, its conductances and their errors."""
     figure = Figure(figsize=(WIDTH_INCHES, 1.25 * len(filters) + 1.1))
     grid = figure.subplots(len(filters), len(_COLUMNS), sharex=True, squeeze=False)
     stored = [inspection.stored_filter(index) for index in filters]
@@ -66,7 +66,7 @@ def plot_cells(inspection: Inspection, filters: Sequence[int], unit_ids: np.ndar
 
 @plot_style()
 def plot_cost(cost: Cost) -> Figure:
-    """Power and area part by part, and the delays that make up the latency."""
+    """Plot power and area by part, and the delays that make up the latency."""
     parts = {name: part for name, part in cost.breakdown.items() if part.power_w or part.area_mm2}
     names = sorted(parts, key=lambda name: -parts[name].power_w)
     panels = {
@@ -89,7 +89,7 @@ def plot_cost(cost: Cost) -> Figure:
 
 @plot_style()
 def plot_effects(table: pd.DataFrame, worst: str | None) -> Figure:
-    """The rows of ``Ablation.table``, with the `worst` one marked."""
+    """Plot the rows of `Ablation.table`, and mark the ``worst`` one."""
     figure = Figure(figsize=(WIDTH_INCHES, 0.27 * len(table) + 0.8))
     colours = [RED if name == worst else GREY if name == TOGETHER else BLUE for name in table.index]
     panels = figure.subplots(1, 2, sharey=True)

@@ -23,7 +23,7 @@ def _busiest_channel(result: SenseResult) -> int:
 
 @plot_style()
 def plot_trace(result: SenseResult) -> Figure:
-    """The start of the busiest channel, the cell's reads if there is a cell, and the events."""
+    """Plot the start of the busiest channel, with its cell's reads if it has a cell, and its events."""
     signal, detection, channel = result.signal, result.detection, _busiest_channel(result)
     trace = signal.calibration.traces[: round(_SHOWN_S * signal.rate), channel]
     heights = (3, 1) if detection is None else (3, 3, 1)
@@ -54,7 +54,7 @@ def plot_trace(result: SenseResult) -> Figure:
 
 @plot_style()
 def plot_noise_band(result: SenseResult) -> Figure:
-    """Each bin's change against its largest voltage, and the noise samples that set the band."""
+    """Plot each bin's change against its largest voltage, and the noise samples that set the band."""
     detection, channel = result.detection, _busiest_channel(result)
     assert detection is not None and result.reference_events is not None
     figure = Figure()
@@ -92,7 +92,7 @@ def plot_roc(curves: dict[str, pd.DataFrame]) -> Figure:
 
 @plot_style()
 def plot_cell(cell: SwitchingCell) -> Figure:
-    """Trains of equal pulses, trains of rising pulses, and the threshold against the pulse's width."""
+    """Plot a cell's response to equal pulses and to rising ones, and its threshold against the pulse width."""
     figure = Figure(figsize=(WIDTH_INCHES, 3.1))
     trains, rising, widths = figure.subplots(1, 3)
     branches = [(-1, cell.negative), *([(1, cell.positive)] if cell.positive else [])]
@@ -112,7 +112,7 @@ def plot_cell(cell: SwitchingCell) -> Figure:
 
 @plot_style()
 def plot_characterisation(found: Characterisation) -> Figure:
-    """The first cell's relaxation after each pulse, and the part of each change that went away or stayed."""
+    """Plot the first cell's relaxation after three pulses, and the volatile and lasting part of every change."""
     figure = Figure()
     course, changes = figure.subplots(1, 2)
     for step, colour in zip((-1, -5, -9), (BLUE, RED, GREEN), strict=True):
@@ -133,7 +133,7 @@ def plot_characterisation(found: Characterisation) -> Figure:
 
 @plot_style()
 def plot_activity(result: SenseResult) -> Figure:
-    """The first device's array at three times, and the reference's count of spikes on each pixel."""
+    """Plot the first device's array at three times, and the reference's spike count on each pixel."""
     activity = result.activity
     assert activity is not None and result.reference_events is not None
     x, y = activity.positions.T

@@ -12,7 +12,7 @@ _MAX_DOTS = 20_000
 
 
 def plot_fit(data: Measurements, fit: CellFit, errors: list[list[tuple[Floats, Floats]]]) -> Figure:
-    """Measured cells as dots and emulated ones as lines. ``errors`` comes from ``emulate_errors``."""
+    """Plot measured cells as dots and emulated ones as lines. ``errors`` comes from `emulate_errors`."""
     figure = Figure(figsize=(11, 8), layout="constrained")
     (cloud, tails), (means, spreads) = figure.subplots(2, 2)
     figure.suptitle("Dots: measured cells. Lines: cells emulated with the fit.")

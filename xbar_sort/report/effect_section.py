@@ -1,4 +1,4 @@
-"""The part of a sort's page that says which effect costs the most accuracy."""
+"""The ablation section of a sort's page, which says which non-ideality ("effect") costs the most accuracy."""
 
 import pandas as pd
 
@@ -7,12 +7,15 @@ from xbar_sort.report.page import Page
 from xbar_sort.sorting.diagnostics.ablation import IDEAL, TOGETHER, Ablation
 from xbar_sort.spikes.trains import Spikes
 
-# Two counts of errors differ if they are this many Poisson deviations apart.
+# Two counts of errors differ if they are this many Poisson standard deviations apart.
 _DEVIATIONS = 2
 
 
 def costliest(table: pd.DataFrame) -> list[str]:
-    """The effects of an ``Ablation.table`` that may cost the most, the likeliest first. None may stand out."""
+    """List the non-ideality that costs the most F1, and those that chance cannot tell from it.
+
+    ``table`` is an `Ablation.table`. The list is empty if none adds significantly many errors.
+    """
     single = table.drop([IDEAL, TOGETHER]).sort_values("f1_lost", ascending=False, kind="stable")
     baselines = single["errors"] - single["errors_added"]
     variances = single["errors"] + baselines
@@ -29,7 +32,7 @@ def costliest(table: pd.DataFrame) -> list[str]:
 
 
 def add_effects(page: Page, effects: Ablation, truth: Spikes | None) -> None:
-    """A headline, and a section. `truth` holds the true spikes of the excerpt's segment, if they are known."""
+    """Add the ablation's headline and section. ``truth`` has the true spikes of the excerpt's segment, if known."""
     table = effects.table(truth)
     count, against = int(table["spikes"].iloc[0]), "the ideal chip's" if truth is None else "the true"
     page.section("What costs accuracy")

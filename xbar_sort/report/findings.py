@@ -40,14 +40,14 @@ class Finding:
     reason: str
 
     def shown(self) -> tuple[str, str]:
-        """The published value and ours as text, with their unit."""
+        """Return the published value and ours as text, with their unit."""
         unit = self.unit if self.unit in ("", "%") else f" {self.unit}"
         published, ours = (MISSING if pd.isna(value) else show(value) + unit for value in (self.published, self.ours))
         return published, ours
 
 
 def show(value: object) -> str:
-    """A whole number in full, another to about four digits, and anything else as it is."""
+    """Format an integer in full, a float to about four digits, and anything else with ``str``."""
     if isinstance(value, Integral):
         return f"{value:,}"
     if isinstance(value, Real):
@@ -56,7 +56,7 @@ def show(value: object) -> str:
 
 
 def by_source(findings: Iterable[Finding]) -> dict[str, list[Finding]]:
-    """Each paper's rows, in their order."""
+    """Group findings by paper, keeping their order."""
     groups: dict[str, list[Finding]] = {}
     for finding in findings:
         groups.setdefault(finding.source, []).append(finding)
@@ -64,5 +64,5 @@ def by_source(findings: Iterable[Finding]) -> dict[str, list[Finding]]:
 
 
 def findings_table(findings: Iterable[Finding]) -> pd.DataFrame:
-    """One row for each finding, and one column for each field."""
+    """Return a table with a row for each finding, and a column for each field."""
     return pd.DataFrame(map(astuple, findings), columns=[field.name for field in fields(Finding)], dtype=object)

@@ -27,7 +27,7 @@ _Box = tuple[float, float, float, float]
 
 
 def plot_floor_plan(program: Program, schedule: Schedule, rate: float) -> Figure:
-    """Every core as a square, with its used cells coloured by the channel on their row.
+    """Draw every core as a square, with its used cells coloured by the channel on their row.
 
     It shows how the cores are filled. It is no layout, and leaves out the circuits around them.
     """
@@ -78,7 +78,7 @@ def plot_floor_plan(program: Program, schedule: Schedule, rate: float) -> Figure
 
 
 def _draw_loads(axes: Axes, origins: np.ndarray, loads: np.ndarray) -> list[Patch]:
-    """A bar under each core for the share of a sample period that it works. Returns their legend."""
+    """Draw a bar under each core for the share of a sample period that it is busy. Return the legend's entries."""
     tops = origins + np.array([0, 1 + _BAR / 2])
     _draw(axes, [(x, y, 1, _BAR) for x, y in tops], facecolors="none", edgecolors="0.6", linewidths=0.4)
     bars = [(x, y, min(load, 1), _BAR) for (x, y), load in zip(tops, loads, strict=True)]
@@ -88,7 +88,7 @@ def _draw_loads(axes: Axes, origins: np.ndarray, loads: np.ndarray) -> list[Patc
 
 
 def _strips(block: Block) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """The block's unbroken rectangles of one channel, each as that channel, its rows and its columns."""
+    """Yield the block's contiguous rectangles of one channel, each as that channel, its rows and its columns."""
     rows, columns = block.site.rows, block.site.columns
     breaks = np.flatnonzero((np.diff(rows) > 1) | (np.diff(block.channels) != 0)) + 1
     for channel, some_rows in zip(block.channels[np.r_[0, breaks]], np.split(rows, breaks), strict=True):

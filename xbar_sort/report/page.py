@@ -25,7 +25,7 @@ _Format = str | Callable[[Any], str]
 
 @dataclass
 class Page:
-    """Headline figures and warnings come first. The rest follows in the order that it was added.
+    """An HTML page. Headline figures and warnings come first, and the rest follows in the order of adding.
 
     Examples
     --------
@@ -44,28 +44,28 @@ class Page:
     _blocks: list[dict[str, Any]] = field(default_factory=list, init=False)
 
     def headline(self, label: str, value: str, note: str = "") -> None:
-        """A large figure at the top. `value` carries its unit."""
+        """Add a large number at the top. ``value`` includes its unit."""
         self._headlines.append((label, value, note))
 
     def warning(self, text: str) -> None:
-        """A line in the box under the headline figures."""
+        """Add a line to the box under the headline figures, unless it is there already."""
         if text not in self._warnings:
             self._warnings.append(text)
 
     def section(self, title: str) -> None:
-        """A heading, which the list of contents links to."""
+        """Add a heading, which the list of contents links to."""
         self._blocks.append({"kind": "section", "title": title})
 
     def text(self, text: str) -> None:
-        """A paragraph of plain text."""
+        """Add a paragraph of plain text."""
         self._blocks.append({"kind": "text", "text": text})
 
     def code(self, text: str, folded_as: str = "") -> None:
-        """Text in fixed width. With `folded_as`, it is hidden behind that label until clicked."""
+        """Add fixed-width text. With ``folded_as``, it is hidden behind that label until clicked."""
         self._blocks.append({"kind": "code", "text": text, "label": folded_as})
 
     def table(self, table: pd.DataFrame, caption: str = "", formats: Mapping[str, _Format] | None = None) -> None:
-        """The columns of `table`, without its index. `formats` gives a column a format spec or a function."""
+        """Add a table without its index. ``formats`` gives a column a format spec or a function."""
         formats = formats or {}
         columns = [[_cell(value, formats.get(name)) for value in column] for name, column in table.items()]
         self._blocks.append(
@@ -80,19 +80,19 @@ class Page:
         )
 
     def findings(self, findings: Iterable[Finding], caption: str = "") -> None:
-        """Published values beside ours."""
+        """Add a table of published values beside ours."""
         rows = [(finding.quantity, *finding.shown(), finding.data, finding.reason) for finding in findings]
         self.table(pd.DataFrame(rows, columns=_FINDING_HEADINGS), caption)
         self._blocks[-1].update(style="findings", numeric=[False, True, True, False, False])
 
     def figure(self, figure: Figure, caption: str) -> None:
-        """A plot, drawn now. Make it under `style.plot_style`, and pass users' names through `style.plain_label`."""
+        """Render and add a plot. Make it under `style.plot_style`, with users' names through `style.plain_label`."""
         png = base64.b64encode(png_bytes(figure, _DPI)).decode("ascii")
         width = round(figure.get_figwidth() * _CSS_PIXELS_PER_INCH)
         self._blocks.append({"kind": "figure", "png": png, "width": width, "caption": caption})
 
     def html(self) -> str:
-        """The page's text."""
+        """Render the page as HTML."""
         environment = Environment(
             loader=PackageLoader("xbar_sort.report"),
             autoescape=True,

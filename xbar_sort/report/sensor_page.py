@@ -1,4 +1,4 @@
-"""A sensor's run as a page and a folder, and the sensors' part of the page of reproduced results."""
+"""The page and the output folder of a sensor's run."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -56,7 +56,7 @@ def _shown(value: float, unit: str) -> str:
 
 
 def score_table(result: SenseResult) -> pd.DataFrame:
-    """The scores as text, with their range if there are several devices."""
+    """Format the scores as text, with their range if there are several devices."""
     rows = []
     for key, (name, unit) in _SCORES.items():
         if key in result.scores:
@@ -76,7 +76,7 @@ def describe_run(result: SenseResult) -> str:
 
 
 def sensor_figures(result: SenseResult) -> Iterator[tuple[str, Figure, str]]:
-    """The run's plots, each with a name and a caption. They show the first device."""
+    """Yield the run's plots, each with a name and a caption. They show the first device."""
     if result.activity is not None:
         caption = "How far each pixel's cell has moved. Red dots mark the pixels of the regions found."
         yield "activity", detector_plots.plot_activity(result), caption

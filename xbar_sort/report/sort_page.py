@@ -50,20 +50,36 @@ def write_report(
     pair_units: bool = False,
     overwrite: bool = False,
 ) -> Path:
-    """Write ``report.html`` and ``units.csv`` into a new folder, and return the page's path.
+    """Write the report of a sort, ``report.html`` and ``units.csv``, into a new folder.
 
     Parameters
     ----------
-    result
-        From ``sort(..., inspect=True)``. Any other gives a page without the plots of the chip's inside.
-    folder, overwrite
-        The folder to make, and whether it may replace an earlier output.
-    truth
-        The true spikes, if they are known. Without them, effects are measured against the ideal chip.
-    start_frame
-        The first frame that is scored against ``truth``: the end of the spikes that gave the templates.
-    pair_units
+    result : SortResult
+        From ``sort(..., inspect=True)``. Any other result gives a page without the chip's cells, scores and ablation.
+    folder : str or Path
+        The folder to make.
+    truth : BaseSorting or None
+        The ground truth, if it is known. Without it, non-idealities are measured against the ideal chip.
+    start_frame : int
+        The first sample that is scored against ``truth``. Put it after the spikes that gave the templates.
+    pair_units : bool
         Pair the units with the true ones by their spikes, and not by their ids. Learnt units need this.
+    overwrite : bool
+        Whether the folder may replace an earlier output of xbar-sort.
+
+    Returns
+    -------
+    Path
+        The path of the page.
+
+    Examples
+    --------
+    >>> import xbar_sort as xs
+    >>> from spikeinterface.core import generate_ground_truth_recording
+    >>> recording, truth = generate_ground_truth_recording([4.0], num_channels=4, num_units=3, seed=1)
+    >>> result = xs.sort(recording, truth.frame_slice(0, 50_000))
+    >>> xs.write_report(result, "report", truth, start_frame=50_000).name
+    'report.html'
     """
     scored = None if truth is None else Truth.scored(truth, result.sorting, start_frame, pair_units)
     with new_folder(folder, overwrite) as draft:
@@ -119,7 +135,7 @@ def _start_page(result: SortResult) -> Page:
 
 
 def _changes(chip: Chip) -> list[str]:
-    """How a chip differs from the shipped card whose name it bears."""
+    """List the keys in which a chip differs from the shipped card whose name it bears."""
     if chip.name not in shipped_files("models"):
         return []
     own, card = (dotted_values(one.model_dump()) for one in (chip, load_chip(chip.name)))
@@ -160,7 +176,7 @@ def _add_cost_headlines(page: Page, cost: Cost) -> None:
 
 
 def _add_cells(page: Page, result: SortResult, inspection: Inspection, ranked: pd.DataFrame) -> None:
-    """`ranked` has the weakest units first."""
+    """Plot the cells of a few units, spread over ``ranked``, which has the weakest units first."""
     programmed = ranked.index[ranked.index.isin(inspection.units)]
     chosen = programmed[np.unique(np.linspace(0, len(programmed) - 1, _SHOWN_FILTERS).round().astype(int))]
     page.section("Templates and conductances")

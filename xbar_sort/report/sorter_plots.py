@@ -19,7 +19,7 @@ def _unit_name(result: SenseResult, unit: int) -> str:
 
 @plot_style()
 def plot_cell_classes(result: SenseResult) -> Figure:
-    """A channel's mean spikes, a cell's response to ten triplets of them, and its response to single spikes."""
+    """Plot a channel's mean spikes, a cell's response to ten triplets of them, and its response to single spikes."""
     found = result.cell_sorting
     assert found is not None
     figure = Figure()
@@ -50,7 +50,7 @@ def plot_cell_classes(result: SenseResult) -> Figure:
 
 @plot_style()
 def plot_texels(result: SenseResult) -> Figure:
-    """The transfer curve; and for the largest bank, its inputs and the output of its first row."""
+    """Plot the transfer curve and, for the largest bank, its inputs and the output of its first row."""
     texel, found = result.card.texel, result.texel_sorting
     assert found is not None
     figure = Figure()
@@ -81,7 +81,7 @@ def plot_texels(result: SenseResult) -> Figure:
 
 @plot_style()
 def plot_confusion(matrix: pd.DataFrame) -> Figure:
-    """Counts, shaded by their share of the row."""
+    """Plot a confusion matrix, with each count shaded by its share of the row."""
     counts = matrix.to_numpy()
     side = min(2.8 + 0.25 * len(counts), 8)
     figure = Figure(figsize=(side + 0.8, side))
@@ -101,7 +101,7 @@ def plot_confusion(matrix: pd.DataFrame) -> Figure:
 
 @plot_style()
 def plot_published(cell: SwitchingCell, texel_predictions_v: np.ndarray) -> Figure:
-    """The three published tables that the models are fitted to, or tested on."""
+    """Plot the models against the three published tables that they are fitted to or tested on."""
     figure = Figure(figsize=(WIDTH_INCHES, 3.5))
     pulses, classes, outputs = figure.subplots(1, 3)
     counts = np.arange(1, published.NUM_PULSES + 1)

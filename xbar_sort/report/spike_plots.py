@@ -22,7 +22,7 @@ FOUND_MARK: dict[str, Any] = _MARK | {"color": RED, "markersize": 4, "label": "f
 
 @plot_style()
 def plot_scores(traces: ScoreTraces, sorting: BaseSorting, truth: Spikes | None) -> Figure:
-    """Each traced unit's signal and scores, over a raster. `truth` is that of the traces' segment."""
+    """Plot each traced unit's signal and scores above a raster. ``truth`` is for the traces' segment."""
     count, rate = len(traces.units), sorting.sampling_frequency
     heights = [0.25 * count + 0.2, 0.42 * count + 0.2, 0.17 * count + 0.2]
     figure = Figure(figsize=(WIDTH_INCHES, sum(heights) + 1.1))
@@ -52,7 +52,7 @@ def plot_scores(traces: ScoreTraces, sorting: BaseSorting, truth: Spikes | None)
 
 
 def draw_scores(axes: Axes, traces: ScoreTraces, sorting: BaseSorting, truth: Spikes | None) -> None:
-    """A lane for each unit's scores, with its threshold, and a mark on each spike."""
+    """Draw each unit's scores in a row of their own, with its threshold and a mark on each spike."""
     rate, found = sorting.sampling_frequency, spikes_of(sorting, traces.segment)
     times = np.arange(traces.scores.shape[1]) * 1e3 / rate
     for row, score in enumerate(traces.scores):
@@ -69,14 +69,14 @@ def draw_scores(axes: Axes, traces: ScoreTraces, sorting: BaseSorting, truth: Sp
 
 
 def _times_ms(spikes: Spikes, traces: ScoreTraces, row: int, rate: float) -> np.ndarray:
-    """When a traced unit's spikes peak, from the traces' start."""
+    """Return the times at which a traced unit's spikes peak, in ms from the start of the traces."""
     frames = spikes.frames[spikes.units == traces.units[row]] - traces.shifts[row] - traces.start
     return frames[(frames >= 0) & (frames < traces.scores.shape[1])] * 1e3 / rate
 
 
 @plot_style()
 def plot_activity(sorting: BaseSorting, bounds: np.ndarray) -> Figure:
-    """Every unit's spikes, counted in bins. `bounds` are the frames at which the segments meet."""
+    """Plot every unit's spike counts over time. ``bounds`` are the sample indices at which segments meet."""
     spikes, count = sorting.to_spike_vector(), sorting.get_num_units()
     frames = spikes["sample_index"] + bounds[spikes["segment_index"]]
     cells = spikes["unit_index"] * _TIME_BINS + frames * _TIME_BINS // bounds[-1]

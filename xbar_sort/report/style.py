@@ -1,4 +1,4 @@
-"""One look for every plot."""
+"""The style that all plots share."""
 
 import io
 import warnings
@@ -41,7 +41,7 @@ def plot_style() -> Iterator[None]:
 
 
 def plain_label(name: object) -> str:
-    """A user's name for a plot: on one line, of bounded length, and never taken for mathtext."""
+    """Make a user's name safe for a plot: on one line, of bounded length, and never parsed as mathtext."""
     text = "".join(letter if letter.isprintable() else " " for letter in str(name))
     if len(text) > _MAX_LABEL_LETTERS:
         half = _MAX_LABEL_LETTERS // 2
@@ -50,7 +50,7 @@ def plain_label(name: object) -> str:
 
 
 def png_bytes(figure: Figure, dpi: float) -> bytes:
-    """The figure as a PNG file that depends on nothing but the figure."""
+    """Render a figure as a PNG file, with no version stamp and none of the user's settings."""
     file = io.BytesIO()
     with plot_style(), warnings.catch_warnings():
         # A name in a script that the font lacks is drawn as boxes, and stands in full in the page's tables.

@@ -1,4 +1,4 @@
-"""Ground truth for a report. It is met only here, after the sort."""
+"""Ground truth for a report. It is used only after the sort, and so cannot influence it."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -23,7 +23,7 @@ class Truth:
 
     @classmethod
     def scored(cls, truth: BaseSorting, found: BaseSorting, start_frame: int, pair_units: bool = False) -> Self:
-        """See ``write_report``."""
+        """Score a sorting against the ground truth. `write_report` describes the arguments."""
         if not isinstance(truth, BaseSorting):
             raise InputError(f"truth must be a SpikeInterface sorting, not a {type(truth).__name__}")
         rates = truth.sampling_frequency, found.sampling_frequency
@@ -37,7 +37,7 @@ class Truth:
         return cls(truth, start_frame, scores, np.array(partners, np.int64))
 
     def spikes(self, segment: int) -> Spikes:
-        """A segment's true spikes, under their partners' indices."""
+        """Return a segment's true spikes, numbered by the found units that they are paired with."""
         spikes = spikes_of(self.sorting, segment)
         return Spikes.of(spikes.frames, self.partners[spikes.units])
 

@@ -1,4 +1,4 @@
-"""What can be said of each unit of a sort, as a table and as a plot."""
+"""Quality metrics for each unit of a sort, as a table and as a plot."""
 
 from collections.abc import Mapping
 
@@ -17,7 +17,7 @@ _MARKERS = "oxs"
 
 
 def unit_table(result: SortResult, scores: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    """A row for each unit of the result. Each table of `scores` gives a column ``f1_<key>``."""
+    """Return a row of metrics for each unit. Each table of ``scores`` adds a column ``f1_<key>``."""
     sorting = result.sorting
     spikes, ids = sorting.to_spike_vector(), sorting.unit_ids
     counts = np.bincount(spikes["unit_index"], minlength=len(ids))
@@ -37,7 +37,7 @@ def unit_table(result: SortResult, scores: Mapping[str, pd.DataFrame]) -> pd.Dat
 
 
 def _short_intervals(spikes: np.ndarray, num_units: int, rate: float) -> np.ndarray:
-    """The percentage of each unit's intervals that a neuron could not have fired."""
+    """Return the percentage of each unit's inter-spike intervals that violate the refractory period."""
     spikes = spikes[np.lexsort([spikes[name] for name in ("sample_index", "segment_index", "unit_index")])]
     within = (np.diff(spikes["unit_index"]) == 0) & (np.diff(spikes["segment_index"]) == 0)
     units, short = (
@@ -50,7 +50,7 @@ def _short_intervals(spikes: np.ndarray, num_units: int, rate: float) -> np.ndar
 
 @plot_style()
 def plot_quality(table: pd.DataFrame, columns: Mapping[str, str]) -> Figure:
-    """The `columns` of a unit table, with their labels: unit by unit in the table's order, and against size."""
+    """Plot ``columns`` (names and labels) of a unit table: by unit in the table's order, and against peak SNR."""
     figure = Figure(figsize=(WIDTH_INCHES, 3.6))
     has_sizes = "peak_to_noise" in table
     panels = figure.subplots(1, 1 + has_sizes, sharey=True, squeeze=False, width_ratios=[2, 1][: 1 + has_sizes])[0]

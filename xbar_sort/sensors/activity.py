@@ -1,4 +1,4 @@
-"""The sensor array's picture: how far each pixel's cell has moved, and the regions that stand out."""
+"""The sensor array's activity map: each pixel's change of resistance, and the regions that stand out."""
 
 from dataclasses import dataclass
 from math import ceil, isqrt
@@ -15,7 +15,7 @@ from xbar_sort.switching.descriptions import ArrayCard, Clusters
 _SNAPSHOTS = 3
 # Pixels touch if they are within this many of the usual distance to the nearest, which takes in diagonals.
 _TOUCHING = 1.5
-# A pixel must also have moved by this many deviations of a read.
+# A pixel must also have moved by this many standard deviations of the read noise.
 _MIN_SIGMAS = 7.0
 
 
@@ -33,7 +33,7 @@ class ActivityMap:
     regions: np.ndarray
 
     def table(self) -> pd.DataFrame:
-        """Each region's size, and its centre weighted by activity."""
+        """Tabulate each region's size, and its centre weighted by activity."""
         rows = []
         for device, regions in enumerate(self.regions):
             for region in range(regions.max() + 1):
@@ -45,7 +45,10 @@ class ActivityMap:
 
 
 def pixel_positions(recording: BaseRecording, columns: int | None) -> tuple[np.ndarray, str]:
-    """The probe's geometry; or else channels in rows of ``columns``, by default as near a square as they fill."""
+    """Return the pixels' positions and their unit: the probe's geometry, or else a grid of the channels.
+
+    The grid has rows of ``columns`` channels, and is by default nearly square. Giving ``columns`` overrules a probe.
+    """
     count = recording.get_num_channels()
     if columns is None and recording.has_probe():
         return recording.get_channel_locations()[:, :2].astype(float), "um"
@@ -68,7 +71,7 @@ def map_activity(recording: BaseRecording, card: ArrayCard, detection: Detection
 
 
 def find_regions(activity: np.ndarray, positions: np.ndarray, clusters: Clusters, floor: float) -> np.ndarray:
-    """Number the groups of touching, active pixels. A smaller group than ``clusters.min_pixels`` is a stray."""
+    """Number the connected groups of active pixels. Groups under ``clusters.min_pixels`` get −1, like the rest."""
     usual = np.median(activity)
     active = np.flatnonzero(activity > usual + max(floor, clusters.level * (activity.max() - usual)))
     distances = cdist(positions, positions)

@@ -13,10 +13,11 @@ _QUIET_SIGMAS = 4.0
 
 
 def baseline_events(signal: Signal, card: BaselineCard) -> list[np.ndarray]:
-    """The frames of each channel's events.
+    """Return the sample indices of each channel's events.
 
-    A cube is projected on the leading components of the noise, each in its own deviations. It is an event if
-    that vector is too long for Gaussian noise, and the channel's own sample is a peak that stands out.
+    A cube of neighbouring pixels and samples is projected on the noise's leading principal components, and whitened.
+    It is an event if that vector is too long for Gaussian noise, and the channel's own sample is a peak above
+    ``card.own_sigmas``.
     """
     scales, live = signal.scales, np.flatnonzero(signal.levels > 0)
     lags = np.arange(card.samples) - card.samples // 2
@@ -49,5 +50,5 @@ def baseline_events(signal: Signal, card: BaselineCard) -> list[np.ndarray]:
 
 
 def _nearest(signal: Signal, channel: int, live: np.ndarray, count: int) -> np.ndarray:
-    """The channel and its neighbours. With no geometry, those next to it in the file."""
+    """Return the channel and its nearest live neighbours, in space or, with no geometry, in the file's order."""
     return live[np.lexsort((np.abs(live - channel), signal.calibration.distances[channel, live]))[:count]]

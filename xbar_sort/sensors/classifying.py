@@ -1,4 +1,4 @@
-"""A sorter's run on a recording: where its labels come from, and its scores."""
+"""Running a single-cell or texel sorter on a recording: its training labels, its spikes and their scores."""
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ _REFRACTORY_MS = 0.5
 
 
 def run_sorter(job: SensorJob, templates: TemplatesLike) -> SenseResult:
-    """Learn from the labels in the calibration part, sort everything, and score what follows that part."""
+    """Train on the labelled spikes of the calibration data, sort everything, and score what follows that data."""
     card, options, total = job.card, job.options, job.recording.get_total_samples()
     labels, notes, start = _labels(job, templates)
     signal, num_units = Signal.of(job.recording, start, options.band_pass), len(labels.unit_ids)
@@ -94,7 +94,7 @@ def run_sorter(job: SensorJob, templates: TemplatesLike) -> SenseResult:
 
 
 def _labels(job: SensorJob, templates: TemplatesLike) -> tuple[Labelled, list[str], int]:
-    """The spikes to learn from, any warnings about them, and the end of the calibration part.
+    """Return the labelled spikes to train on, any warnings about them, and the end of the calibration data.
 
     Without given spikes, the ideal crossbar labels the calibration part.
     """
@@ -127,7 +127,7 @@ def _as_sorting(labelled: Labelled, rate: float) -> BaseSorting:
 
 
 def _confusion(truth: Labelled, found: Labelled, by_id: bool, rate: float) -> pd.DataFrame:
-    """Found units go by the true unit with their id, or else by the one that they pair with, or as "other"."""
+    """Return the confusion matrix. Found units are matched to true ones by id or by spikes, or count as "other"."""
     names = [str(unit_id) for unit_id in truth.unit_ids]
     if by_id:
         columns = np.array([[*names, str(unit_id)].index(str(unit_id)) for unit_id in found.unit_ids])

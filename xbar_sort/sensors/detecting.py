@@ -1,4 +1,4 @@
-"""A detector's run on a recording, with its scores."""
+"""Running a spike detector on a recording, and scoring its events."""
 
 from dataclasses import replace
 
@@ -73,7 +73,7 @@ def run_detector(job: SensorJob) -> SenseResult:
 
 
 def roc_against_gain(signal: Signal, card: DetectorCard, reference: list[np.ndarray], seed: int) -> pd.DataFrame:
-    """The rates by bins of the same cells at each of ``GAIN_SCALES``, on the start of the signal."""
+    """Measure true and false positive rates by bin at each of ``GAIN_SCALES``, on the start of the signal."""
     part, live = signal.start(_ROC_BATCHES * card.reads.batch_samples), signal.levels > 0
     rows = []
     for scale in GAIN_SCALES:
@@ -86,7 +86,7 @@ def roc_against_gain(signal: Signal, card: DetectorCard, reference: list[np.ndar
 
 
 def run_baseline(job: SensorJob) -> SenseResult:
-    """The software detector. It is scored in the detectors' bins, and needs every sample sent to it."""
+    """Run the software detector. It is scored in the volatile detector's bins, and must be sent every sample."""
     signal = Signal.of(job.recording, job.num_calibration, job.options.band_pass)
     found, live = baseline_events(signal, job.card), signal.levels > 0
     scores: dict[str, float] = {}

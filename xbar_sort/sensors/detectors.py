@@ -11,19 +11,19 @@ from xbar_sort.switching.cells import Cells
 from xbar_sort.switching.descriptions import DetectorCard, Reads
 from xbar_sort.switching.power import full_pulse_energy_j, read_energy_j
 
-# The noise band rests on one sample a batch.
+# The noise band is estimated from one noise sample for each batch.
 MIN_BATCHES = 10
 MAX_READS = 30_000_000
 
 
 @dataclass(frozen=True)
 class Detection:
-    """What detectors read. The arrays' first two axes are devices and channels.
+    """The resistance reads of a detector's cells. The arrays' first two axes are devices and channels.
 
     Attributes
     ----------
     edges : (bins + 1,)
-        The frames between bins.
+        The sample indices between bins.
     resets : (bins,)
         Marks the bins before which the cells were reset.
     before_ohm, after_ohm, change, peak_v : (..., bins)
@@ -35,7 +35,7 @@ class Detection:
     threshold_v, energy_j
         Each cell's negative threshold, and what it dissipated.
     num_reads
-        Of each cell.
+        The number of times that each cell was read.
     """
 
     edges: np.ndarray
@@ -54,7 +54,7 @@ class Detection:
 
     @property
     def flagged(self) -> np.ndarray:
-        """The bins that are taken to hold a spike. A dead channel has none."""
+        """A mask of the bins whose change leaves the noise band, and so counts as a spike. Dead channels have none."""
         change, live = self.change, self.amplifier.gains != 0
         return ((change < self.band[..., :1]) | (change > self.band[..., 1:])) & live[..., None]
 
@@ -73,14 +73,14 @@ def check_schedule(reads: Reads, num_samples: int, num_cells: int) -> None:
 
 
 def bin_edges(reads: Reads, num_samples: int) -> np.ndarray:
-    """Bins start anew with each batch, so a batch's last bin may be short."""
+    """Return the sample indices between bins. Bins restart with each batch, so a batch's last may be short."""
     within = np.arange(0, reads.batch_samples, reads.bin_samples)
     starts = (np.arange(0, num_samples, reads.batch_samples)[:, None] + within).ravel()
     return np.append(starts[starts < num_samples], num_samples)
 
 
 def noise_band(noise: np.ndarray, band: str, sigmas: float) -> np.ndarray:
-    """The low and the high edge, for noise samples along the last axis.
+    """Return the low and the high edge of the noise band, from noise samples along the last axis.
 
     The negative band takes the falls alone, as a rise is the cell relaxing. With under two falls it takes
     the steps between samples instead, in which the relaxation cancels.
@@ -96,7 +96,7 @@ def noise_band(noise: np.ndarray, band: str, sigmas: float) -> np.ndarray:
 
 
 def detect(signal: Signal, card: DetectorCard, devices: int = 1, seed: int = 0) -> Detection:
-    """Play the signal to ``devices`` cells on each channel."""
+    """Apply the signal to ``devices`` cells on each channel, and read them on the card's schedule."""
     reads, drive, shape = card.reads, card.drive, (devices, len(signal.levels))
     check_schedule(reads, signal.num_samples, devices * shape[1])
     cells = Cells(card.cell, shape, np.random.default_rng(seed), min(drive.pulse_s, 1 / signal.rate))

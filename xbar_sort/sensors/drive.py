@@ -1,4 +1,4 @@
-"""The gain and offset before a cell: choosing them, and saying when they are wrong."""
+"""The amplifier before a cell: choosing its gain and offset, and warning when they are wrong."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -19,7 +19,7 @@ _SURVEY_VALUES = 1 << 22
 
 
 class Amplifier(NamedTuple):
-    """Arrays (devices, channels): volts = gains × sample + offsets_v. Spikes come out negative."""
+    """Gains and offsets (devices, channels), with volts = gains × sample + offsets_v. Spikes come out negative."""
 
     gains: np.ndarray
     offsets_v: np.ndarray
@@ -59,7 +59,7 @@ def drive_warnings(
     memory_samples: float,
     lacks_resets: bool = False,
 ) -> Iterator[str]:
-    """Advice on a gain that never reaches the threshold, that saturates the cells, or that lets the noise in.
+    """Yield advice if the gain never reaches the threshold, saturates the cells, or lets noise switch them.
 
     ``switched`` masks the cells that spikes took past their thresholds, and ``saturated`` is the share of the
     time that each was saturated. A cell integrates ``memory_samples`` before it relaxes or is reset.
@@ -108,7 +108,7 @@ def _setting(drive: Drive, factor: float) -> str:
 def _unsaturating_factor(
     signal: Signal, drive: Drive, cells: Cells, amplifier: Amplifier, full: np.ndarray, memory_samples: float
 ) -> float:
-    """The factor on the gain at which nine in ten of the saturated cells use about two thirds of their swing."""
+    """Find the factor on the gain at which nine in ten saturated cells would use about two thirds of their swing."""
     devices, channels = (part[:: 1 + int(full.sum()) // 64] for part in np.nonzero(full))
     own, branch = (devices, channels), cells.cell.negative
     volts = -signal.calibration.traces[: _SURVEY_VALUES // len(channels), channels] * amplifier.gains[own]

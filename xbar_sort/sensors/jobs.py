@@ -1,4 +1,4 @@
-"""What a caller asks of a sensor, checked before any work."""
+"""The arguments of `sense`, checked before any work."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -24,7 +24,7 @@ MAX_VALUES = 10**10
 
 
 class Options(Config):
-    """See ``sense``."""
+    """The options of `sense`, which describes them."""
 
     seed: int = Field(ge=0, lt=2**63)
     devices: int = Field(ge=1, le=MAX_DEVICES)
@@ -35,7 +35,7 @@ class Options(Config):
 
 @dataclass(frozen=True)
 class Labelled:
-    """Spikes in order, with frames counted through the segments."""
+    """Labelled spikes in order of time, with sample indices that run on through all segments."""
 
     spikes: Spikes
     unit_ids: np.ndarray
@@ -43,7 +43,7 @@ class Labelled:
 
 @dataclass(frozen=True)
 class SensorJob:
-    """``recording`` is the part of ``whole`` that is used, as one segment."""
+    """One checked call of `sense`. ``recording`` is the part of ``whole`` that is used, as one segment."""
 
     kind: str
     card: Any
@@ -75,14 +75,14 @@ class SensorJob:
 
     @property
     def num_calibration(self) -> int:
-        """The samples asked for, or else the first half up to a limit."""
+        """The number of calibration samples: as asked for, or else the first half, up to 30 s."""
         total, rate = self.recording.get_total_samples(), self.recording.sampling_frequency
         if self.options.calibration_s is None:
             return min(total // 2, round(DEFAULT_CALIBRATION_S * rate))
         return min(total, round(self.options.calibration_s * rate))
 
     def event_table(self, devices: np.ndarray, frames: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
-        """Events by segment and by sample within it."""
+        """Tabulate events by device and time, with each one's segment and its sample index in that segment."""
         bounds = segment_bounds(self.whole)
         segments = np.searchsorted(bounds, frames, "right") - 1
         samples = frames - bounds[segments]

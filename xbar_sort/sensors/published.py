@@ -24,7 +24,7 @@ class PulseFit(NamedTuple):
         return self.a * np.exp(self.beta * pulses) + self.b * np.exp(self.gamma * pulses)
 
     def emulate(self, cell: SwitchingCell) -> np.ndarray:
-        """The resistance after each of the paper's pulses, from the start of the curve."""
+        """Return the emulated cell's resistance after each of the paper's pulses, from the start of the curve."""
         start = cell.model_copy(update={"rest_ohm": self.a + self.b})
         return nominal_cell(start).pulse(np.full(NUM_PULSES, self.volts))[0, 0]
 
@@ -61,13 +61,13 @@ TEXEL_OHM = np.array([[19.5e3, 14.8e3, 12.7e3, 10.6e3], [19.5e3, 15.1e3, 12.6e3,
 
 
 class Saturation(NamedTuple):
-    """A spike of each class takes the cell its share of the way to ``level_ohm``."""
+    """A model in which a spike of each class moves the cell a fixed share of the way to ``level_ohm``."""
 
     level_ohm: float
     shares: np.ndarray
 
     def change_percent(self, start_ohm: np.ndarray) -> np.ndarray:
-        """For starting resistances (..., classes)."""
+        """Return the change in percent for starting resistances (..., classes)."""
         return 100 * self.shares * np.maximum(self.level_ohm - start_ohm, 0) / start_ohm
 
 
@@ -81,12 +81,12 @@ def fit_saturation(triplets: np.ndarray = TRIPLETS) -> Saturation:
 
 
 def predict_texels(texel: Texel, inputs_v: np.ndarray) -> np.ndarray:
-    """The output of the paper's four texels."""
+    """Return the output voltage of the paper's row of four texels."""
     return row_output(texel, inputs_v, peak_voltage(texel, TEXEL_OHM[0]))
 
 
 def fit_texel(texel: Texel, inputs_v: np.ndarray, outputs_v: np.ndarray) -> Texel:
-    """Fit the four figures of the transfer curve. Those that ``texel`` has play no part, even as a start."""
+    """Fit the four parameters of the transfer curve. The values in ``texel`` are not used, even as a start."""
 
     def changed(values: np.ndarray) -> Texel:
         keys = ("peak_a", "width_v", "centre_v", "slope_v")
@@ -100,11 +100,11 @@ def fit_texel(texel: Texel, inputs_v: np.ndarray, outputs_v: np.ndarray) -> Texe
 
 
 def left_out_predictions(texel: Texel, outputs_v: np.ndarray) -> np.ndarray:
-    """Each input's output, from a fit to the other seven."""
+    """Predict each input's output from a fit to the other seven (leave-one-out)."""
     fits = (fit_texel(texel, np.delete(TEXEL_INPUTS_V, i, 0), np.delete(outputs_v, i)) for i in range(len(outputs_v)))
     return np.array([predict_texels(fit, inputs) for fit, inputs in zip(fits, TEXEL_INPUTS_V, strict=True)])
 
 
 def class_ranking(outputs_v: np.ndarray) -> list[int]:
-    """The classes 1 to 3 by their inputs' mean output, the highest first."""
+    """Rank the classes 1 to 3 by their inputs' mean output, the highest first."""
     return sorted((1, 2, 3), key=lambda name: -outputs_v[[str(name) in label for label in TEXEL_INPUTS]].mean())

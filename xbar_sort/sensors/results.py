@@ -17,24 +17,46 @@ from xbar_sort.sensors.volatility import Characterisation
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class SenseResult:
-    """A sensor's run. What a kind of sensor does not give is None.
+    """The events and scores of a sensor's run.
 
-    Attributes
+    Get one from `sense`. Each parameter is also an attribute, and is None if that kind of sensor does not give it.
+
+    Parameters
     ----------
-    scores
-        A row for each device: accuracy against ``reference``, modelled power and output rate.
-    reference
-        What the scores rest on: "ground truth", "software baseline", "given sorting", or None.
-    events
-        A detector's flagged bins, the baseline's events or a sorter's spikes, of every device.
-    sorting, confusion
-        A sorter's spikes on the first device, and their counts by true and by found unit.
-    roc
-        A detector's rates by bins at several gains, on the start of the recording.
-    channel_events, reference_events
-        For each channel, the frames of the first device's detections, and those of the reference.
-    detection, activity, characterisation, cell_sorting, texel_sorting
-        The reads and settings behind the scores.
+    kind : str
+        The kind of sensor.
+    card : Sensor
+        The sensor's description, overrides included.
+    seed : int
+        The seed of the cells' variation and noise.
+    signal : Signal
+        The recording as the sensor saw it, with its front end and calibration data.
+    scores : DataFrame
+        A row for each device (simulated copy): accuracy against ``reference``, modelled power and output rate.
+    reference : str or None
+        What accuracy was measured against: "ground truth", "software baseline" or "given sorting".
+    events : DataFrame
+        A detector's flagged bins, the baseline's events or a sorter's spikes, for every device.
+    warnings : list of str
+        The warnings that the run gave.
+    sorting : BaseSorting or None
+        A sorter's spikes on the first device.
+    confusion : DataFrame or None
+        The counts of those spikes by true unit and by found unit.
+    roc : DataFrame or None
+        A detector's true and false positive rates by bin at several gains, on the start of the recording.
+    channel_events, reference_events : list of ndarray or None
+        For each channel, the sample indices of the first device's detections, and those of the reference.
+    detection : Detection or None
+        A detector's resistance reads, noise band and gains.
+    activity : ActivityMap or None
+        The array's map of resistance changes, and its active regions.
+    characterisation : Characterisation or None
+        A volatile cell's threshold and relaxation time, as measured from its reads.
+    cell_sorting : CellSorting or None
+        The single-cell sorter's triggers and responses.
+    texel_sorting : TexelSorting or None
+        The texel sorter's stored templates and thresholds.
     """
 
     kind: str

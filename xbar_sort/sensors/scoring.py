@@ -1,4 +1,4 @@
-"""Scoring by bins, as the papers do, and by spikes, as the crossbar is."""
+"""Scoring detections by bin, as the papers do, and by spike, as a crossbar sort is scored."""
 
 import numpy as np
 
@@ -20,7 +20,7 @@ def tolerance(rate: float) -> int:
 
 
 def true_events(signal: Signal, truth: Spikes) -> list[np.ndarray]:
-    """The frames at which labelled spikes peak on each channel."""
+    """Return, for each channel, the sample indices at which the true spikes that are visible there peak."""
     reach, num_units = samples_in(LABEL_REACH_MS, signal.rate), int(truth.units.max(initial=0)) + 1
     waveforms = signal.mean_waveforms(truth, num_units, reach)
     lags, largest = peak_positions(waveforms, signal.levels)
@@ -31,7 +31,7 @@ def true_events(signal: Signal, truth: Spikes) -> list[np.ndarray]:
 
 
 def in_bins(events: list[np.ndarray], edges: np.ndarray) -> np.ndarray:
-    """The events of each channel in each bin, (channels, bins)."""
+    """Count the events of each channel in each bin, giving (channels, bins)."""
     return np.array([np.diff(np.searchsorted(frames, edges)) for frames in events])
 
 
@@ -40,7 +40,7 @@ def percent(part: float, whole: float) -> float:
 
 
 def score_bins(flagged: np.ndarray, counts: np.ndarray) -> dict[str, float]:
-    """TP / (TP + FN) and FP / (FP + TN) over the bins of all channels.
+    """Return the rates TP / (TP + FN) and FP / (FP + TN) over the bins of all channels, and an F1, in percent.
 
     The F1 counts spikes instead: a flagged bin stands for one of those in it, wherever in the bin that is.
     """
@@ -59,9 +59,9 @@ def spike_f1(found: list[np.ndarray], reference: list[np.ndarray], rate: float) 
 
 
 def confusion(truth: Spikes, found: Spikes, num_units: int, rate: float) -> np.ndarray:
-    """Counts of true units (rows) by found units (columns). The last row is "no spike" and the last column "missed".
+    """Count spikes by true unit (rows) and found unit (columns). The last row is "no spike", the last column "missed".
 
-    Spikes of one unit are paired first, and what is left of the two in order of time. Both are in order.
+    Spikes with the same unit are paired first, and the rest in order of time. Both inputs must be sorted by time.
     """
     counts, limit = np.zeros((num_units + 1, num_units + 1), np.int64), tolerance(rate)
     free_true, free_found = np.ones(len(truth), bool), np.ones(len(found), bool)

@@ -34,37 +34,53 @@ def sense(
     calibration_s: float | None = None,
     band_pass: Literal["auto", "on", "off"] = "auto",
 ) -> SenseResult:
-    """Run a recording through sensors made of single memristors.
+    """Run a recording through spike detectors or sorters that are made of single memristors.
 
     Parameters
     ----------
-    kind
-        The detectors "integrating", "array" and "volatile"; the sorters "single-cell" and "texel"; or
-        "baseline", the papers' software detector.
-    recording
+    kind : str
+        The detectors "integrating", "array" and "volatile"; the sorters "single-cell" and "texel" (template-matching
+        pixel circuits); or "baseline", the software detector of Gupta et al.
+    recording : BaseRecording
         A SpikeInterface recording, raw or filtered. Its segments are played one after another.
-    card, overrides
-        Another card than the kind's own, by name or path, and values by dotted key: ``{"drive.gain": 0.02}``.
-    templates
-        For a sorter, what names the units, as for ``sort``. With none they are learnt.
-    truth
-        A sorting of the whole recording, or its path. It is used only for scoring. Without it a detector is
-        scored against the baseline, and a sorter against the given spikes that follow the calibration part.
-    devices
-        How many copies of the sensor run, each with its own cells.
-    seed
-        Names the cells and their noise.
-    duration_s
-        Use only so much of the start.
-    calibration_s
-        How much of the start sets the gains, and teaches a sorter. By default the first half, up to 30 s.
-    band_pass
-        As for ``sort``.
+    card : str, path or None
+        The name or path of a sensor card (a hardware configuration), or a loaded one. By default, the kind's own.
+    overrides : dict or None
+        Changes to the card by dotted key, such as ``{"drive.gain": 0.02}``.
+    templates : Templates, BaseSorting, path or None
+        For a sorter, the units to look for, as for `sort`. With None they are learnt.
+    truth : BaseSorting, path or None
+        A sorting of the whole recording, which is used only for scoring. Without it, a detector is scored against
+        the baseline, and a sorter against the given spikes that follow the calibration data.
+    devices : int
+        The number of simulated copies of the sensor, each with its own cells.
+    seed : int
+        Selects the cells' variation and their noise.
+    duration_s : float or None
+        Use only this much of the recording's start.
+    calibration_s : float or None
+        How much of the start sets the gains and trains a sorter. By default the first half, up to 30 s.
+    band_pass : {"auto", "on", "off"}
+        As for `sort`.
+
+    Returns
+    -------
+    SenseResult
+        The events, with each copy's accuracy and modelled power.
 
     Raises
     ------
     InputError
         If an argument is out of range, or the templates or the truth do not fit the recording.
+
+    Examples
+    --------
+    >>> import xbar_sort as xs
+    >>> from spikeinterface.core import generate_ground_truth_recording
+    >>> recording, truth = generate_ground_truth_recording([4.0], num_channels=4, num_units=3, seed=1)
+    >>> result = xs.sense("volatile", recording, truth=truth, devices=2)
+    >>> result.reference, len(result.scores), result.figures["power_w"] > 0
+    ('ground truth', 2, True)
     """
     described = load_sensor(kind, card, overrides)
     if templates is not None and kind not in SORTERS:

@@ -1,4 +1,4 @@
-"""A recording as the sensors see it: behind the crossbar's front end."""
+"""A recording as the sensors see it, after the same digital front end as in a crossbar sort."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -50,12 +50,12 @@ class Signal:
 
     @property
     def levels(self) -> np.ndarray:
-        """Each channel's noise, or 0 if the channel is dead."""
+        """Each channel's noise level, or 0 if the channel is dead."""
         return self.calibration.noise_levels
 
     @property
     def scales(self) -> np.ndarray:
-        """Factors that turn samples into deviations of the noise, with spikes positive and dead channels at 0."""
+        """Factors that turn samples into multiples of the noise level, with spikes positive and dead channels 0."""
         return (self.polarity / np.where(self.levels > 0, self.levels, np.inf)).astype(np.float32)
 
     @cached_property
@@ -65,32 +65,32 @@ class Signal:
 
     @cached_property
     def polarity(self) -> int:
-        """−1 if spikes point down, as they do unless the upward ones stand clearly further out of the noise."""
+        """The sign of the spikes: −1, unless upward peaks stand clearly further out of the noise."""
         down, up = (np.maximum(np.abs(part) - _SPIKE_SIGMAS * self.levels, 0).sum() for part in self._extremes)
         return 1 if up > 1.2 * down + self.levels.sum() else -1
 
     @cached_property
     def peaks(self) -> np.ndarray:
-        """The size that each channel's spikes reach about once a second."""
+        """The amplitude that each channel's spikes reach about once a second."""
         return np.quantile(np.abs(self._extremes[self.polarity > 0]), 1 - _PIECE_MS / 1000, axis=0)
 
     def start(self, num_samples: int) -> "Signal":
-        """At most so much of it. What lies in the calibration part is not read again."""
+        """Return the first ``num_samples`` at most. If they lie in the calibration data, they are not read again."""
         return replace(self, num_samples=min(num_samples, self.num_samples))
 
     def spans(self, before: int = 0, after: int = 0, step: int = 1) -> Iterator[Chunk]:
-        """The samples with their context, in spans of a whole number of steps."""
+        """Cut the signal into chunks of a whole number of steps, with margins of ``before`` and ``after`` samples."""
         size = step * max(1, _SPAN_VALUES // (len(self.levels) * step))
         if self.num_samples <= self.calibration.num_continuous < self.recording.get_total_samples():
             return cut_chunks([self.calibration.traces[: self.num_samples]], size, before, after)
         return cut_chunks(self.front_end.chunks(self.recording, 0, 0, self.num_samples, size), size, before, after)
 
     def neighbours(self, radius_um: float) -> np.ndarray:
-        """A (channels, channels) mask. With no geometry all channels count as near, as on a tetrode."""
+        """Return a mask (channels, channels) of near pairs. With no geometry all are near, as on a tetrode."""
         return self.calibration.distances <= radius_um
 
     def mean_waveforms(self, spikes: Spikes, num_units: int, reach: int) -> np.ndarray:
-        """Each unit's mean (units, 2 × reach + 1, channels) around its spikes, which are in order."""
+        """Return each unit's mean waveform (units, 2 × reach + 1, channels). ``spikes`` must be sorted by time."""
         sums = np.zeros((num_units, 2 * reach + 1, len(self.levels)), np.float32)
         for span in self.spans(reach, reach):
             first, last = np.searchsorted(spikes.frames, [span.first, span.first + span.count])

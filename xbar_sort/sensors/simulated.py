@@ -1,4 +1,4 @@
-"""Stand-ins for the papers' recordings, which are not public."""
+"""Simulated surrogates for the recordings of Gupta et al., which are not public."""
 
 from typing import NamedTuple
 
@@ -19,12 +19,12 @@ class StandIn(NamedTuple):
 
 
 def retina_trace(seed: int) -> StandIn:
-    """One channel with about 80 spikes, as many as the papers' busier trace has, of 5 to 10 times the noise."""
+    """Simulate one channel with about 80 spikes, as in the papers' busier trace, of 5 to 10 times the noise."""
     return _simulate(RETINA_RATE_HZ, RETINA_SAMPLES, np.array([[-5.0], [-7.5], [-10.0]]), [0.15] * 3, 5.2, seed)
 
 
 def retina_array(seed: int, shape: tuple[int, int] = ARRAY_SHAPE) -> StandIn:
-    """A grid of pixels under three cells, which fire at 15 Hz with peaks of 14 times the noise."""
+    """Simulate a grid of pixels under three neurons, which fire at 15 Hz with peaks of 14 times the noise."""
     pixels = np.indices(shape).reshape(2, -1).T
     squares = np.square(pixels - np.array(ARRAY_CENTRES)[:, None]).sum(axis=-1)
     footprints = -14 * np.exp(-squares / (2 * _FOOTPRINT_PIXELS**2))
@@ -34,14 +34,14 @@ def retina_array(seed: int, shape: tuple[int, int] = ARRAY_SHAPE) -> StandIn:
 
 
 def three_units(seed: int) -> StandIn:
-    """20 s at 24 kHz of three upward shapes, with the peaks of the sorter paper's and noise of 0.1."""
+    """Simulate 20 s at 24 kHz of three upward spike shapes, with the sorter paper's peaks over its noise of 0.1."""
     return _simulate(24000.0, 480_000, np.array([[10.42], [9.68], [8.5]]), [0.2, 0.15, 0.11], 20.0, seed)
 
 
 def _simulate(
     rate: float, num_samples: int, footprints: np.ndarray, widths_ms: list[float], rate_hz: float, seed: int
 ) -> StandIn:
-    """A Gaussian peak and a slower rebound, at any time between samples, on noise of 1 from 300 to 3000 Hz."""
+    """Add spikes, each a Gaussian peak and a slower rebound at a sub-sample time, to unit noise of 300-3000 Hz."""
     rng = np.random.default_rng(seed)
     white = rng.standard_normal((footprints.shape[1], num_samples), np.float32)
     noise = signal.sosfilt(signal.butter(2, (300, 3000), "bandpass", fs=rate, output="sos").astype(np.float32), white)

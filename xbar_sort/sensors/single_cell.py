@@ -1,4 +1,4 @@
-"""Sorting with one cell on each channel: a spike's class shows in how far it moves the cell from where it was."""
+"""Sorting with one cell on each channel. A spike is classified by the cell's resistance before it, and its change."""
 
 from dataclasses import dataclass
 
@@ -22,7 +22,7 @@ _BLOCK_VALUES = 1 << 22
 
 @dataclass(frozen=True)
 class Responses:
-    """For each spike that was played: the read before it, and the relative change. The last axis is the spike."""
+    """The resistance read before each spike, and its relative change. The last axis counts the spikes."""
 
     start_ohm: np.ndarray
     change: np.ndarray
@@ -30,11 +30,20 @@ class Responses:
 
 @dataclass(frozen=True)
 class CellSorting:
-    """``responses`` (devices, triggers) go with the triggers' ``frames``, ``channels`` and ``owners``.
+    """The outcome of the single-cell sorter.
 
-    An owner is the unit that a trigger was labelled with in calibration, or −1. ``spikes`` has each device's
-    sorting. ``prototypes`` are the mean snippets of ``prototype_units``, which ``shown_channel`` sees most, and
-    ``triplets`` (triplets, units) the responses of a cell to them.
+    Attributes
+    ----------
+    frames, channels, owners : (triggers,)
+        Each trigger's sample index, its channel, and the unit that it was labelled with in calibration, or −1.
+    responses : (devices, triggers)
+        The cells' responses to those triggers.
+    spikes, energy_j
+        Each device's sorting, and the energy that its cells dissipated.
+    shown_channel, prototype_units, prototypes
+        For the report: the channel with the most labelled triggers, its commonest units, and their mean snippets.
+    triplets : (triplets, units)
+        The responses of one cell to those mean snippets.
     """
 
     frames: np.ndarray
@@ -89,10 +98,10 @@ def sort_with_cells(signal: Signal, card: SingleCellCard, lesson: Lesson, device
 def play_snippets(
     cells: Cells, card: SingleCellCard, amplifier: Amplifier, snippets: np.ndarray, channels: np.ndarray, rate: float
 ) -> tuple[Responses, np.ndarray, np.ndarray, np.ndarray]:
-    """The triplet protocol: read, play a snippet, read, and reset after every few.
+    """Run the paper's triplet protocol: read, apply a snippet, read again, and reset after every few snippets.
 
-    With the responses come each device's energy, the mask of the cells that switched, and the share of its
-    snippets that found each cell saturated.
+    The results are the responses, each device's energy, a mask of the cells that switched, and the share of each
+    cell's snippets that left it saturated.
     """
     (devices, num_channels), length, drive = cells.scales.shape, snippets.shape[1], card.drive
     counts = np.bincount(channels, minlength=num_channels)
@@ -119,7 +128,7 @@ def play_snippets(
 
 
 def _classify(features: np.ndarray, owners: np.ndarray, taught: np.ndarray) -> np.ndarray:
-    """A Gaussian for each class in the plane of start and change. Triggers with no label are the class −1."""
+    """Classify by quadratic discriminant analysis of resistance and change. Unlabelled triggers are class −1."""
     classes, counts = np.unique(owners[taught], return_counts=True)
     classes = classes[counts >= MIN_EXAMPLES]
     if len(classes) < 2:
@@ -132,7 +141,7 @@ def _classify(features: np.ndarray, owners: np.ndarray, taught: np.ndarray) -> n
 def _repeat_triplet(
     cells: Cells, card: SingleCellCard, amplifier: Amplifier, means: np.ndarray, channel: int, rate: float
 ) -> Responses:
-    """The paper's first experiment: the same mean waveforms again and again, the weakest first."""
+    """Repeat the paper's first experiment, which applies the same mean waveforms many times, the weakest first."""
     order = np.argsort(np.abs(means).max(axis=1))
     protocol = card.protocol.model_copy(update={"spikes_per_reset": max(1, len(means))})
     snippets = np.tile(means[order], (_TRIPLETS, 1))

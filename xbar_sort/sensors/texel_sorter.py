@@ -1,4 +1,4 @@
-"""A sorter of texels: each channel has a bank of rows, one for each unit that triggers there."""
+"""A sorter of texels (template-matching pixel circuits). Each channel has a row for each unit that triggers it."""
 
 from dataclasses import dataclass, replace
 
@@ -13,16 +13,16 @@ from xbar_sort.switching.descriptions import Texel, TexelCard
 
 @dataclass(frozen=True)
 class TexelBank:
-    """The rows that a trigger on ``trigger_channel`` sets to work. They share samples and an amplifier.
+    """The rows of texels that a trigger on ``trigger_channel`` evaluates. They share samples and an amplifier.
 
     Attributes
     ----------
     units : (rows,)
         Each row's unit. A row has a texel for each lag on each of ``channels``.
     templates_v : (rows, texels)
-        What was to be stored.
+        The voltages that were to be stored.
     resistance_ohm, peaks_v : (devices, rows, texels)
-        What was stored.
+        The programmed resistances, and the voltages at which the texels peak.
     thresholds_v : (devices, rows)
         What the row with the highest output must reach to name the spike.
     inputs_v, owners
@@ -42,13 +42,13 @@ class TexelBank:
     owners: np.ndarray
 
     def outputs(self, texel: Texel, inputs_v: np.ndarray, device: int) -> np.ndarray:
-        """Volts (triggers, rows)."""
+        """Return the rows' output voltages (triggers, rows) on one device."""
         return np.stack([texels.row_output(texel, inputs_v, peaks) for peaks in self.peaks_v[device]], axis=1)
 
 
 @dataclass(frozen=True)
 class TexelSorting:
-    """``lags`` are the frames from a trigger to its samples, and ``spikes`` has each device's sorting."""
+    """The texel sorter's outcome. ``lags`` run from a trigger to its samples, and ``spikes`` is by device."""
 
     banks: list[TexelBank]
     lags: np.ndarray
@@ -117,7 +117,7 @@ def _program(
 
 
 def _thresholds(texel: Texel, bank: TexelBank) -> np.ndarray:
-    """For each row, the threshold with the best F1 among the triggers that it won, midway between two outputs."""
+    """Choose each row's threshold for the best F1 among the triggers that it won, midway between two outputs."""
     thresholds = np.full(bank.peaks_v.shape[:2], np.inf)
     for device, limits in enumerate(thresholds):
         volts = bank.outputs(texel, bank.inputs_v, device)

@@ -20,7 +20,7 @@ _OWN_MS = 0.5
 
 @dataclass(frozen=True)
 class Triggered:
-    """A span's triggers. ``frames`` count through the recording, and ``rows`` point into ``samples``."""
+    """The triggers of one chunk. ``frames`` index the recording's samples, and ``rows`` index ``samples``."""
 
     frames: np.ndarray
     channels: np.ndarray
@@ -29,7 +29,7 @@ class Triggered:
 
 
 def triggers(signal: Signal, trigger: Trigger, lags: np.ndarray) -> Iterator[Triggered]:
-    """Triggers in order of their crossings, with enough samples around them for ``lags``."""
+    """Yield each chunk's triggers in order of crossing, with enough samples around them for ``lags``."""
     seek = samples_in(trigger.seek_ms, signal.rate) if trigger.seek_ms else 0
     before, after = max(1, -int(lags.min())), seek + max(0, int(lags.max()))
     near, dead = signal.neighbours(trigger.radius_um), samples_in(trigger.dead_ms, signal.rate)
@@ -45,7 +45,10 @@ def triggers(signal: Signal, trigger: Trigger, lags: np.ndarray) -> Iterator[Tri
 def _trigger(
     sizes: np.ndarray, first: int, count: int, level: float, seek: int, dead: int, near: np.ndarray, free: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A crossing moves to the largest sample nearby, whose neighbours are then deaf until their row in ``free``."""
+    """Find threshold crossings, and move each to the largest sample nearby.
+
+    That channel and its neighbours then have a dead time, which ends at their entries of ``free``.
+    """
     rows, channels = [0][:0], [0][:0]
     for row in range(first, first + count):
         for channel in range(sizes.shape[1]):
@@ -63,10 +66,10 @@ def _trigger(
 
 @dataclass(frozen=True)
 class Lesson:
-    """Labelled spikes in the calibration part.
+    """A sorter's training data: the labelled spikes of the calibration data.
 
-    ``sizes`` (units, channels) has each unit's peaks in deviations of the noise. ``lags`` are the frames from
-    a unit's labels to its peak, and ``near`` masks the channels whose triggers may be that unit's.
+    ``sizes`` (units, channels) has each unit's peaks as multiples of the noise level. ``lags`` are the samples from a
+    unit's spike times to its peak, and ``near`` marks the channels whose triggers may be that unit's.
     """
 
     signal: Signal
@@ -86,7 +89,7 @@ class Lesson:
         )
 
     def owners(self, frames: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each trigger's unit or −1, and the usual frames (units, channels) from a trigger to its label."""
+        """Return each trigger's unit or −1, and the median samples (units, channels) from trigger to spike time."""
         reach = samples_in(_OWN_MS, self.signal.rate)
         owners, gaps, best = np.full(len(frames), -1), np.zeros(len(frames), np.int64), np.zeros(len(frames))
         for unit, lag in enumerate(self.lags):

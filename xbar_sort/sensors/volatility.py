@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 
 from xbar_sort.switching.cells import Cells
 
-# The paper's: pulses of −0.2 to −4 V, an equilibrium at |t| < 1, and 60 s of retention.
+# The paper's settings are pulses of −0.2 to −4 V, an equilibrium at |t| < 1, and 60 s of retention.
 STEP_V, _LAST_V, _T_LIMIT, _RETENTION_S = 0.2, 4.0, 1.0, 60.0
 # The paper leaves these to the user.
 _INTERVAL_S, _BATCH, _ENDS, _MAX_BATCHES, _RETENTION_READS = 1e-3, 100, 25, 30, 400
@@ -16,12 +16,12 @@ _SIGNIFICANT_SIGMAS = 4.0
 
 @dataclass(frozen=True)
 class Characterisation:
-    """The arrays' first axis is the cell. A cell that never switched has NaN for its threshold and time.
+    """The measurements of `characterise`. A cell that never switched has NaN for its threshold and time.
 
     Attributes
     ----------
     volts : (steps,)
-        The pulses.
+        The amplitude of each step's pulse.
     times_s, reads_ohm
         For each step, the times since its pulse and the reads (cells, times).
     volatile, lasting : (cells, steps)
@@ -43,7 +43,7 @@ class Characterisation:
 
 
 def characterise(cells: Cells) -> Characterisation:
-    """Pulse ever harder. After each pulse read in batches until a t-test finds no trend, then check retention.
+    """Apply pulses of rising amplitude. After each, read until a t-test finds no trend, and then check retention.
 
     The routine sees nothing of the cells but their reads.
     """
@@ -82,27 +82,30 @@ def characterise(cells: Cells) -> Characterisation:
 
 
 def _has_no_trend(reads: np.ndarray) -> np.ndarray:
-    """The two-mean t-test between a batch's first and last reads."""
+    """Test for equilibrium, by a two-sample t-test between a batch's first and last reads."""
     early, late = reads[:, :_ENDS], reads[:, -_ENDS:]
     error = np.sqrt((early.var(axis=1, ddof=1) + late.var(axis=1, ddof=1)) / _ENDS)
     return np.abs(early.mean(axis=1) - late.mean(axis=1)) <= _T_LIMIT * error
 
 
 def _extrapolate(volts: np.ndarray, sizes: np.ndarray) -> float:
-    """Where the first significant changes point to, at most a step and a half before the first."""
+    """Extrapolate the first significant changes to zero, at most a step and a half before the first of them."""
     slope, intercept = np.polyfit(volts, sizes, 1) if len(volts) > 1 else (0.0, 0.0)
     return float(np.clip(-intercept / slope, volts[0], volts[0] + 1.5 * STEP_V) if slope < 0 else volts[0] + STEP_V / 2)
 
 
 def _fit_decays(times: list[np.ndarray], courses: list[np.ndarray], time_s: float) -> tuple[np.ndarray, np.ndarray]:
-    """The size of each step's exponential on its own equilibrium, and the reads' variance over that size's."""
+    """Fit an exponential plus a constant to each step's reads. Return the amplitudes and their weights.
+
+    A weight is the variance of a read divided by that of the fitted amplitude.
+    """
     decays = [decay - decay.mean() for decay in (np.exp(-time / time_s) for time in times)]
     weights = np.array([decay @ decay for decay in decays])
     return np.array([decay @ course for decay, course in zip(decays, courses, strict=True)]) / weights, weights
 
 
 def _time_constant(times: list[np.ndarray], courses: list[np.ndarray]) -> float:
-    """The one that fits all steps best."""
+    """Find the relaxation time that fits all steps best."""
 
     def misfit(log_s: float) -> float:
         sizes, weights = _fit_decays(times, courses, np.exp(log_s))

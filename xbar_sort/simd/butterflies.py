@@ -1,6 +1,7 @@
-"""The steps of a transform, written out as vector instructions so that all their points stay in registers.
+"""FFT butterflies, written as LLVM vector instructions so that all their points stay in registers.
 
-A point is a vector of real parts and then one of imaginary parts, ``FRAMES`` floats in all. Indices count points.
+A point is one complex value for each SIMD lane: a vector of real parts and then one of imaginary parts, ``FRAMES``
+floats in all. Indices count points.
 """
 
 from collections.abc import Callable
@@ -34,7 +35,7 @@ def bit_reversed(count: int) -> list[int]:
 
 
 class _Writer:
-    """Complex arithmetic on points."""
+    """Emits the LLVM instructions for complex arithmetic on points."""
 
     def __init__(self, context: Any, builder: Any) -> None:
         self.context, self.builder = context, builder
@@ -53,7 +54,7 @@ class _Writer:
         return real, imaginary
 
     def factor(self, kind: Any, array: Any, index: Any) -> _Point:
-        """A complex number of an interleaved array, in every lane."""
+        """Load one complex number of an interleaved array, and broadcast it to every lane."""
         real, imaginary = (
             build_spread(self.builder, self.builder.load(at)) for at in self._parts(kind, array, index, 1)
         )
@@ -70,12 +71,12 @@ class _Writer:
         )
 
     def times(self, z: _Point, by: _Point, sign: int = 1, total: _Point = (None, None)) -> _Point:
-        """``total`` plus the product, which is with the conjugate of ``by`` if ``sign`` is -1."""
+        """Return ``total + z * by``, with the conjugate of ``by`` if ``sign`` is -1."""
         real, imaginary = (self._fused(total[part], 1, z[part], by[0]) for part in (0, 1))
         return self._fused(real, -sign, z[1], by[1]), self._fused(imaginary, sign, z[0], by[1])
 
     def transform(self, points: list[_Point], sign: int) -> list[_Point]:
-        """The sums of up to eight points times exp(sign 2πi jk / n)."""
+        """Return the DFT of up to eight points, with the kernel exp(sign 2πi jk / n)."""
         if len(points) == 1:
             return points
         add, subtract, halves = self.builder.fadd, self.builder.fsub, []
@@ -102,9 +103,9 @@ class _Writer:
 
 
 def _butterfly(radix: int, inverse: bool) -> Callable[..., Any]:
-    """A step in place, on the points ``step`` apart from ``at``, with the roots of unity ``turn`` apart.
+    """Build an in-place butterfly on the points ``step`` apart from ``at``, with twiddle factors ``turn`` apart.
 
-    Forward it is decimated in frequency and leaves them in bit-reversed order. The inverse undoes that.
+    The forward one decimates in frequency and leaves the points in bit-reversed order. The inverse undoes that.
     """
 
     def typed(_: Any, values: Any, at: Any, step: Any, roots: Any, turn: Any) -> Any:
@@ -140,9 +141,10 @@ inverse_2, inverse_4, widest_inverse = (_butterfly(radix, True) for radix in (2,
 def multiply_and_start(
     _: Any, signal: Any, channels: Any, kernel: Any, offset: Any, size: Any, at: Any, work: Any
 ) -> Any:
-    """Sum ``RADIX`` points from ``at`` of some channels' spectra times a kernel's, and take the inverse's first step.
+    """Multiply spectra by a kernel's, sum over ``channels``, and apply the inverse FFT's first butterfly.
 
-    Spectra have ``size`` points, and the kernel's begin at its complex number ``offset``.
+    It works on ``RADIX`` points from ``at``. Spectra have ``size`` points, and the kernel's begin at its complex
+    number ``offset``.
     """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:

@@ -1,10 +1,11 @@
-"""Overlap-save correlation on the CPU, with many frames in one transform.
+"""Overlap-save correlation on the CPU, with many FFT frames in one vectorised transform.
 
-The kernels are real, so two frames can travel as one complex signal, and such pairs fill the lanes of a vector.
-Spectra stay in bit-reversed order. A line's product, inverse and conversion then run while it is in the cache,
-which a library's transform, called on whole arrays, does not allow.
+A frame here is the window of one FFT. The kernels are real, so two frames can travel as one complex signal, and such
+pairs fill the SIMD lanes of a vector. Spectra stay in bit-reversed order. The product, inverse FFT and conversion of
+one output (a "line") then run while it is in the cache, which a library's FFT of whole arrays does not allow.
 
-A group of frames is a flat array of (samples or frequencies, frames). Its samples are then said to be in lanes.
+A group is the ``FRAMES`` frames that are transformed together, as a flat array of (samples or frequencies, frames).
+Values in that layout are said to be "in lanes".
 """
 
 from collections.abc import Sequence
@@ -24,7 +25,7 @@ _BRANCH = 64
 
 
 class Plan(NamedTuple):
-    """Transforms of ``size`` samples, of which ``hop`` are valid. ``roots`` are those of unity, interleaved."""
+    """An FFT of ``size`` samples that gives ``hop`` valid outputs. ``roots`` holds its twiddles, interleaved."""
 
     size: int
     hop: int
@@ -32,13 +33,13 @@ class Plan(NamedTuple):
 
     @property
     def group(self) -> int:
-        """Outputs of one group of frames."""
+        """The number of outputs that one group of frames gives."""
         return FRAMES * self.hop
 
 
 @cache
 def plan_for(num_taps: int) -> Plan:
-    """A longer transform wastes less on the overlap, but falls out of the cache."""
+    """Choose the FFT size for a kernel. A longer one wastes less on the overlap, but falls out of the cache."""
     size = max(256, 1 << (4 * num_taps - 1).bit_length())
     roots = np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64).view(np.float32)
     return Plan(size, size - num_taps + 1, roots)
@@ -50,17 +51,17 @@ def _order(size: int) -> np.ndarray:
 
 
 def kernel_spectra(kernels: np.ndarray, plan: Plan) -> np.ndarray:
-    """Kernels (lines, channels, taps) as ``correlate`` takes them, with the inverse's 1/N."""
+    """Transform kernels (lines, channels, taps) for `correlate`. The inverse FFT's factor 1/N is included."""
     return fft.ifft(kernels.astype(np.float32, copy=False), plan.size).take(_order(plan.size), axis=2).view(np.float32)
 
 
 def signal_spectra(rows: np.ndarray, num_groups: int, plan: Plan) -> np.ndarray:
-    """Rows (channels, samples) as (groups, channels, a group's floats). Zeros stand beyond their end."""
+    """Transform rows (channels, samples), padded with zeros, into spectra (groups, channels, a group's floats)."""
     return stacked_spectra([rows], num_groups, plan)[0]
 
 
 def stacked_spectra(reads: Sequence[np.ndarray], num_groups: int, plan: Plan, squared: bool = False) -> np.ndarray:
-    """The ``signal_spectra`` of several reads, or of their squares, in one array."""
+    """Return the `signal_spectra` of several reads, or of their squares, in one array."""
     shape = len(reads), num_groups, len(reads[0]), plan.size * FRAMES
     spectra = aligned(prod(shape)).reshape(shape)
     for rows, target in zip(reads, spectra, strict=True):
@@ -108,9 +109,9 @@ def _forward(values: np.ndarray, size: int, roots: np.ndarray) -> None:
 def correlate(
     signal: np.ndarray, channels: np.ndarray, kernels: np.ndarray, line: int, plan: Plan, work: np.ndarray
 ) -> None:
-    """Put into ``work``, in lanes, the outputs of one line of the flat ``kernels`` on a group's ``channels``.
+    """Correlate a group's ``channels`` with one line of the flat ``kernels``, into ``work``, in lanes.
 
-    The first steps are taken a few points at a time, while those are in the cache.
+    The inverse FFT's first stages run on a few points at a time, while those are in the cache.
     """
     size, roots, offset = plan.size, plan.roots, line * len(channels) * plan.size
     for first in range(0, size, _BRANCH):
@@ -140,7 +141,7 @@ def correlate(
 
 @numba.njit(cache=True, nogil=True)
 def out_of_lanes(lanes: np.ndarray, hop: int, out: np.ndarray) -> None:
-    """Lay the ``FRAMES * hop`` outputs of a group end to end."""
+    """Copy the ``FRAMES * hop`` outputs of a group into ``out``, in order of time."""
     for part in range(0, FRAMES, LANES):
         for start in range(0, hop, LANES):
             time = min(start, hop - LANES)
@@ -149,7 +150,7 @@ def out_of_lanes(lanes: np.ndarray, hop: int, out: np.ndarray) -> None:
 
 @numba.njit(cache=True, nogil=True)
 def rows_out_of_lanes(lanes: np.ndarray, hop: int, length: int) -> np.ndarray:
-    """The first ``length`` outputs of each of (rows, groups, a group's outputs), in the same memory."""
+    """Reorder (rows, groups, a group's outputs) into (rows, ``length``) in order of time, reusing the memory."""
     flat, whole = lanes.reshape(-1), np.empty(lanes.shape[1:], np.float32)
     outputs = whole.reshape(-1)
     for row in range(len(lanes)):

@@ -1,4 +1,4 @@
-"""A vector of floats for numba, whose own vectoriser does not reach the loops of a transform, nor use 512 bits.
+"""A SIMD vector of floats for numba, whose own vectoriser neither handles an FFT's loops nor uses 512 bits.
 
 LLVM lowers it to whatever the processor has. Arrays are C-ordered float32 with flat indices, which only
 NUMBA_BOUNDSCHECK checks. numba's cache does not notice a change here in the kernels that use it.
@@ -43,7 +43,7 @@ vector = _Vector()
 
 
 def aligned(size: int) -> np.ndarray:
-    """Empty floats that start on a cache line. numpy asks for huge pages, which large arrays fill much sooner."""
+    """Allocate floats that start on a cache line. NumPy asks for huge pages, so large arrays fill much sooner."""
     values = np.empty(size + MOST_LANES, np.float32)
     skip = MOST_LANES - np.int64(values.ctypes.data) // 4 % MOST_LANES
     return values[skip : skip + size]
@@ -57,7 +57,7 @@ def is_floats(*arrays: Any) -> bool:
 
 
 def address_of(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int = LANES) -> Any:
-    """Of ``count`` elements from ``index`` on."""
+    """Emit the address of ``array[index]``, with a bounds check of ``count`` elements if numba's are on."""
     array = context.make_array(kind)(context, builder, array)
     if context.enable_boundscheck:
         for end in (index, builder.add(index, index.type(count - 1))):
@@ -89,7 +89,7 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """``array[index : index + LANES]``. The array may also be of signed bytes."""
+    """Load ``array[index : index + LANES]`` as a vector. The array may be of float32 or of int8."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = address_of(context, builder, array, *args)
@@ -112,13 +112,13 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def spread(_: Any, value: Any) -> Any:
-    """A number in every lane."""
+    """Broadcast a number to every lane."""
     return vector(types.float32), lambda context, builder, signature, args: build_spread(builder, *args)
 
 
 @intrinsic
 def above(_: Any, left: Any, right: Any) -> Any:
-    """The lanes in which ``left`` is larger, as the bits of an integer."""
+    """Return a bit mask of the lanes in which ``left`` is larger than ``right``."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.zext(builder.bitcast(builder.fcmp_ordered(">", *args), _BITS), ir.IntType(64))
@@ -128,7 +128,7 @@ def above(_: Any, left: Any, right: Any) -> Any:
 
 @intrinsic
 def choose(_: Any, lanes: Any, chosen: Any, other: Any) -> Any:
-    """``chosen`` in the lanes whose bits are set, and ``other`` in the rest."""
+    """Blend two vectors: ``chosen`` in the lanes whose bits are set, and ``other`` in the rest."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(builder.bitcast(builder.trunc(args[0], _BITS), _MASK), *args[1:])

@@ -1,4 +1,4 @@
-"""Switching cells: thresholded integrators that saturate, and that may relax."""
+"""Memristors that act as thresholded integrators: they saturate, and volatile ones relax back to rest."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,11 @@ _LEAST_THRESHOLD = 0.1
 
 
 class Played(NamedTuple):
-    """Arrays (devices, channels, bins). Resistances are the true ones, without read noise."""
+    """What `Cells.play` records in each bin, as arrays (devices, channels, bins).
+
+    The resistances are the true ones, without read noise: after the pause, after any reset, and at the bin's end.
+    ``peak_v`` is the signed voltage of the largest magnitude.
+    """
 
     paused_ohm: np.ndarray
     before_ohm: np.ndarray
@@ -43,22 +47,25 @@ class Cells:
         self._state = np.full((*shape, 2), cell.rest_ohm)
 
     def read(self, resistance_ohm: np.ndarray) -> np.ndarray:
-        """What reads of these resistances (devices, channels, reads) give."""
+        """Add read noise to resistances (devices, channels, reads)."""
         return resistance_ohm * self._scatter(self._reads, self.cell.read_noise, resistance_ohm.shape[2])
 
     def headroom(self, resistance_ohm: np.ndarray) -> np.ndarray:
-        """What is left at these resistances of a pulse's effect at rest, in ohms or as a ratio, whichever is less."""
+        """Return the share of a pulse's effect at rest that remains at these resistances.
+
+        The effect is measured in ohms or as a ratio, whichever leaves less.
+        """
         level, rest, ohm = self.cell.negative.level_ohm, self.cell.rest_ohm, resistance_ohm / self.scales[..., None]
         return (level - ohm) / (level - rest) * np.minimum(1, rest / ohm)
 
     def watch(self, times_s: np.ndarray) -> np.ndarray:
-        """Leave the cells alone until the last of these times from now, and read them at each."""
+        """Let the cells relax until the last of these times from now, and return a read at each time."""
         course = self.relaxed(self._state[..., :1] * self.scales[..., None], times_s)
         self._state[..., 0] = course[..., -1] / self.scales
         return self.read(course)
 
     def relaxed(self, resistance_ohm: np.ndarray, times_s: np.ndarray | float) -> np.ndarray:
-        """Where cells at these resistances (devices, channels, any) would be after these times."""
+        """Return the resistances that cells at ``resistance_ohm`` (devices, channels, any) relax to in these times."""
         rest = self._state[..., 1:] * self.scales[..., None]
         return rest + (resistance_ohm - rest) * np.exp(-times_s / self.relaxation_s[..., None])
 
@@ -66,7 +73,7 @@ class Cells:
         return np.moveaxis(rng.lognormal(0, deviation, (count, *self.scales.shape)), 0, -1)
 
     def pulse(self, volts: np.ndarray) -> np.ndarray:
-        """Give every cell these pulses with no time between. The result is (devices, channels, pulses)."""
+        """Apply these pulses back to back. Return the resistance after each, (devices, channels, pulses)."""
         ones = np.ones_like(self.scales)
         traces = np.repeat(np.asarray(volts)[:, None], ones.shape[1], axis=1)
         return self.play(traces, ones, 0 * ones, np.arange(1, len(traces) + 1), 0.0).after_ohm
@@ -111,12 +118,12 @@ class Cells:
 
 
 def nominal_cell(cell: SwitchingCell, pulse_s: float | None = None, seed: int = 0) -> Cells:
-    """One cell with the card's own figures, and no variation."""
+    """Return one cell with the card's nominal parameters, and no variation."""
     return Cells(cell.model_copy(update={"variation": Variation()}), (1, 1), np.random.default_rng(seed), pulse_s)
 
 
 def thresholds_at(cell: SwitchingCell, pulse_s: float, factors: np.ndarray | float = 1.0) -> np.ndarray:
-    """The negative and the positive threshold's magnitude for pulses of this width."""
+    """Return the magnitudes of the negative and the positive threshold for pulses of this width."""
     own = factors * np.array([cell.negative.threshold_v, cell.positive.threshold_v if cell.positive else np.inf])
     return np.maximum(own + cell.threshold_shift_v(pulse_s), _LEAST_THRESHOLD * own)
 
@@ -127,7 +134,7 @@ def _curve(branch: Branch) -> list[float]:
 
 @numba.njit(cache=True, nogil=True)
 def _switch(ohm: float, overdrive_v: float, curve: np.ndarray) -> float:
-    """Find the dose at which the curve has this resistance, and go on from there."""
+    """Apply one pulse: find the dose at which the switching curve has this resistance, and add the pulse's dose."""
     level, creep, swing, rate, dose = curve[0], curve[1], curve[2], curve[3], overdrive_v / curve[4]
     if creep == 0:
         return level + (ohm - level) * np.exp(-rate * dose) if (ohm - level) * swing > 0 else ohm

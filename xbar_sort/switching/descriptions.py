@@ -1,4 +1,4 @@
-"""What a sensor card may say. The figures and their sources are in ``models/sensors``."""
+"""The schema of a sensor card. The shipped values and their sources are in ``models/sensors``."""
 
 import os
 from collections.abc import Mapping
@@ -69,7 +69,7 @@ class SwitchingCell(Config):
         return self
 
     def threshold_shift_v(self, pulse_s: float) -> float:
-        """The voltage-time trade-off: a pulse of this width needs so much more voltage for one effect."""
+        """Return the extra voltage that a pulse of this width needs for the same effect."""
         return self.threshold_v_per_decade * log10(self.pulse_s / pulse_s)
 
 
@@ -122,7 +122,7 @@ class Reads(Config):
 
     @property
     def per_batch(self) -> int:
-        """One at the start, and one after each bin."""
+        """The number of reads in a batch: one at its start, and one after each bin."""
         return 1 + -(-self.batch_samples // self.bin_samples)
 
 
@@ -240,7 +240,7 @@ SensorLike = Sensor | str | os.PathLike[str] | None
 
 
 def load_sensor(kind: str, card: SensorLike = None, overrides: Mapping[str, Any] | None = None) -> Any:
-    """The card of one of `KINDS`: its own, another shipped one by name, a TOML file or a loaded card."""
+    """Load a card for one of `KINDS`: by default its own, or else a shipped name, a TOML file or a loaded card."""
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(f"there is no sensor {kind!r:.60}; choose one of {', '.join(KINDS)}")
     if isinstance(card, Sensor) and type(card) is not KINDS[kind]:

@@ -1,4 +1,4 @@
-"""The volatile detector as a crossbar's event gate: a cell on each watched channel, read after each short bin."""
+"""Volatile memristors as a chip's gate (spike detector): one on each trigger channel, read after each short bin."""
 
 from dataclasses import dataclass
 
@@ -12,14 +12,18 @@ from xbar_sort.switching.power import read_energy_j
 
 
 def _card(gate: Gate, rate: float) -> tuple[DetectorCard, float]:
-    """The card, with cells that are screened to its own figures, and the threshold's size at this rate."""
+    """Return the volatile card without variation, as for screened cells, and its threshold at this sampling rate."""
     changes = {} if gate.relaxation_s is None else {"cell.relaxation_s": gate.relaxation_s}
     card = load_sensor("volatile", None, changes | {"cell.variation": Variation().model_dump()})
     return card, float(thresholds_at(card.cell, min(card.drive.pulse_s, 1 / rate))[0])
 
 
 def gate_cell(gate: Gate, rate: float) -> GateCell:
-    """A quiet sample is noise across a cell at rest. One in a flagged bin is at most the limit on a saturated cell."""
+    """Estimate a gate cell's energies for the cost model.
+
+    A quiet sample is noise across a cell at rest. A sample in a flagged bin is bounded by the limit voltage across a
+    saturated cell.
+    """
     assert gate.threshold is not None
     card, threshold_v = _card(gate, rate)
     cell, drive = card.cell, card.drive
@@ -32,7 +36,10 @@ def gate_cell(gate: Gate, rate: float) -> GateCell:
 
 @dataclass(frozen=True)
 class GateCells:
-    """A bin is flagged if its cell's resistance falls by more than the share ``edge``. ``gains`` are by channel."""
+    """The calibrated cells of a volatile gate, with a gain for each channel.
+
+    A bin is flagged if its cell's resistance falls by more than the share ``edge``.
+    """
 
     card: DetectorCard
     gains: np.ndarray
@@ -42,9 +49,11 @@ class GateCells:
 
     @classmethod
     def of(cls, gate: Gate, rate: float, thresholds: np.ndarray, peaks: np.ndarray) -> "GateCells":
-        """``thresholds`` are in the samples' units, and infinite on channels that are not watched.
+        """Set each channel's gain so that its detection threshold meets the cell's switching threshold.
 
-        ``peaks`` (2, channels) is how far the weakest watcher's spike goes down, and up. A cell sees one way only.
+        ``thresholds`` are in the samples' units, and infinite on channels that trigger no filter. ``peaks`` (2,
+        channels) is how far the weakest spike that a channel must detect goes down, and up. A cell responds to one
+        polarity only, so the larger is chosen.
         """
         card, threshold_v = _card(gate, rate)
         # The falls between two reads of a cell at rest are half-normal.
@@ -54,7 +63,7 @@ class GateCells:
 
 
 class Watch:
-    """The cells over one stretch of samples, from rest. They remember, so the samples must come in order."""
+    """The state of a volatile gate's cells, starting at rest. They have memory, so samples must come in order."""
 
     def __init__(self, gate: GateCells) -> None:
         self._gate, self._used = gate, np.flatnonzero(gate.gains)
@@ -63,7 +72,7 @@ class Watch:
         self._flags, self._first_bin = np.zeros((0, len(gate.gains)), bool), 0
 
     def flags(self, samples: np.ndarray, first: int) -> np.ndarray:
-        """Which of ``samples`` (frames, channels), from frame ``first`` on, lie in a flagged bin.
+        """Mark which of ``samples`` (samples, channels), starting at sample index ``first``, lie in a flagged bin.
 
         A last bin that is not yet whole is not flagged, and its samples must come again with the next call.
         """

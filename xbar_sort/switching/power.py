@@ -1,4 +1,4 @@
-"""What the cells dissipate. Amplifiers, converters and logic are left out, as they are in the papers."""
+"""The energy that switching cells dissipate. Amplifiers, converters and logic are left out, as in the papers."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ def read_energy_j(drive: Drive, resistance_ohm: np.ndarray | float) -> np.ndarra
 
 
 def full_pulse_energy_j(drive: Drive, resistance_ohm: np.ndarray | float) -> np.ndarray | float:
-    """A pulse at the drive's limit, such as a reset."""
+    """Return the energy of a pulse at the amplifier's voltage limit, such as a reset."""
     return drive.limit_v**2 / resistance_ohm * drive.pulse_s
 
 

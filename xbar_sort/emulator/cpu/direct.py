@@ -1,4 +1,4 @@
-"""Reading a chip by matrix products, for inputs too short to be worth a transform."""
+"""Emulating a chip's reads by matrix products, for inputs that are too short to be worth an FFT."""
 
 import numba
 import numpy as np
@@ -11,7 +11,7 @@ from xbar_sort.emulator.cpu.packing import Packed, converters_of, unpack
 def read_directly(
     signals: np.ndarray, powers: np.ndarray, weights: np.ndarray, packed: Packed, pages: Pages, scores: np.ndarray
 ) -> int:
-    """Add every read (reads, channels, samples) of every block into ``scores``. Counts the clipped codes."""
+    """Apply ``signals`` (reads, channels, samples) to every block, adding to ``scores``. Count clipped codes."""
     length, clipped, line = scores.shape[1], 0, 0
     for index in range(len(packed.bounds) - 1):
         block = unpack(packed, index)

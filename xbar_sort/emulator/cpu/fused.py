@@ -1,4 +1,4 @@
-"""The fast path for one chip on the CPU, without gradients, with correlation, noise and conversion fused."""
+"""The numba back end for one chip. It fuses correlation, read noise and the ADC, and has no gradients."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -24,10 +24,10 @@ _MAX_DIRECT_LENGTH = 256
 
 @dataclass(frozen=True)
 class Driven:
-    """Samples behind the DAC, which are the same on every instance of a chip. They give ``length`` scores.
+    """The DAC's output for a chunk, which is the same on every simulated instance of a chip.
 
-    ``drive`` is (channels, samples). ``weights``, ``signals`` and ``powers`` have an entry for each of
-    ``Emulator.reads``, in spectra unless ``direct``.
+    ``drive`` is (channels, samples), and gives ``length`` scores. ``weights``, ``signals`` and ``powers`` have an
+    entry for each of `Emulator.reads`. The last two hold spectra, unless ``direct`` is set.
     """
 
     drive: Tensor
@@ -41,7 +41,7 @@ class Driven:
 
 @dataclass(frozen=True)
 class _Lines:
-    """Some converters of a block, each as a row of a matrix (converters, rows) and as spectra."""
+    """The effective weights of some of a block's ADC channels, as a matrix (converters, rows) and as spectra."""
 
     matrix: np.ndarray
     spectra: np.ndarray
@@ -51,7 +51,7 @@ class _Lines:
 
 
 class FusedEmulator:
-    """Runs the first chip of an ``Emulator``. ``peaks`` works until ``set_ranges``, and ``run`` from then on."""
+    """Runs the first chip of an `Emulator`. Call `peaks` only before `set_ranges`, and `run` only after it."""
 
     def __init__(self, emulator: Emulator) -> None:
         self._emulator, self._chip = emulator, emulator.program.chip
@@ -66,7 +66,7 @@ class FusedEmulator:
         return _Lines(matrix[0].T.contiguous().numpy(), spectra)
 
     def set_ranges(self, ranges: Ranges, noise: KeyedNoise) -> None:
-        """Converters that can read nothing but zero are left out from here on."""
+        """Fix the converters' ranges and pack the kernels. ADC channels that can only read zero are left out."""
         chip, self._input_range, self._noise = self._chip, float(ranges.inputs), noise
         top = 0 if chip.adc.bits is None else top_code(chip.adc.bits)
 
@@ -123,7 +123,7 @@ class FusedEmulator:
         return Driven(drive, clipping, np.array(weights, np.float32), signals, squares, length, direct)
 
     def peaks(self, drive: Tensor) -> list[Tensor]:
-        """As ``Emulator.peaks``, for a drive (1, 1, channels, samples)."""
+        """Return what `Emulator.peaks` does, for row inputs (1, 1, channels, samples)."""
         driven = self._driven(drive[0, 0], Clipping(), False)
 
         def peak(index: int) -> Tensor:
@@ -141,7 +141,7 @@ class FusedEmulator:
         return list(ordered_map(peak, range(len(self._means))))
 
     def run(self, driven: Driven, first_sample: int, stream: int) -> tuple[Tensor, Clipping]:
-        """Scores (filters, samples) and clipping, as from ``Emulator.run`` with keyed noise."""
+        """Return the scores (filters, samples) and the clipping, as `Emulator.run` does with `KeyedNoise`."""
         num_filters, length, plan = self._emulator.program.shape[0], driven.length, self.plan
         starts = self._noise.page_starts(self._line_keys(stream, len(driven.weights)), first_sample, length)
         pages = kernels.Pages(normal_table(), starts, first_sample % PAGE)
@@ -157,7 +157,7 @@ class FusedEmulator:
         return torch.from_numpy(scores), driven.clipping + Clipping(0, 0, conversions, clipped)
 
     def _line_keys(self, stream: int, num_reads: int) -> np.ndarray:
-        """The noise keys of the live converters, block by block and read by read."""
+        """Return the noise keys of the ADC channels that were kept, block by block and read by read."""
         if stream not in self._keys:
             converters = [live for live in self._live for _ in range(num_reads)]
             reads = np.repeat(np.arange(len(converters)), [len(part) for part in converters])

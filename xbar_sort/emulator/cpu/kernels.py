@@ -1,4 +1,4 @@
-"""The loops of ``fused``, compiled for the CPU.
+"""The numba loops of `fused`. A "line" is one ADC channel.
 
 Indices are unsigned where it matters: checks for negative ones would keep a loop from being vectorised.
 """
@@ -16,10 +16,10 @@ _TILE = 8 * LANES
 
 
 class Converters(NamedTuple):
-    """What lies between a block's readings and the scores.
+    """The ADCs of a block, and the digital scaling that follows them.
 
-    ``gains`` turn readings into codes, and ``factors`` (converters, filters) codes into the scores of
-    ``filters``. A ``top`` of 0 rounds nothing.
+    ``gains`` turn readings into codes, and ``factors`` (converters, filters) turn codes into the scores of
+    ``filters``. ``top`` is the largest code, or 0 for no rounding.
     """
 
     gains: np.ndarray
@@ -29,7 +29,11 @@ class Converters(NamedTuple):
 
 
 class Pages(NamedTuple):
-    """Read noise: a converter's pages lie in ``table`` at its row of ``starts``. The first has ``skip`` to spare."""
+    """Where read noise is found in the precomputed ``table``, which is used in pages of ``PAGE`` values.
+
+    ``starts`` has a row of page positions for each ADC channel. The first ``skip`` values of the first page are
+    skipped.
+    """
 
     table: np.ndarray
     starts: np.ndarray
@@ -38,7 +42,10 @@ class Pages(NamedTuple):
 
 @numba.njit(cache=True, nogil=True)
 def drive_samples(samples: np.ndarray, full_scale: float, top: int) -> tuple[np.ndarray, int]:
-    """``drive_rows`` for (samples, channels), giving (channels, samples). A ``top`` of 0 rounds nothing."""
+    """Apply the DAC to (samples, channels), as `drive_rows` does. Return (channels, samples) and the count clipped.
+
+    ``top`` is the largest code, or 0 for no rounding.
+    """
     length, num_channels = samples.shape
     drive, clipped = np.empty((num_channels, length), np.float32), 0
     whole_times, whole_channels = length // LANES * LANES, num_channels // LANES * LANES
@@ -65,7 +72,7 @@ def drive_samples(samples: np.ndarray, full_scale: float, top: int) -> tuple[np.
 def multiply_directly(
     signal: np.ndarray, channels: np.ndarray, taps: np.ndarray, matrix: np.ndarray, length: int
 ) -> np.ndarray:
-    """Readings (converters, length) of a matrix (converters, rows): quicker than transforms when short."""
+    """Return the readings (converters, length) of a matrix (converters, rows). On short inputs this beats an FFT."""
     rows = np.empty((len(channels), length), np.float32)
     for row in range(len(channels)):
         channel, tap = np.uint64(channels[row]), np.uint64(taps[row])
@@ -88,7 +95,7 @@ def _add_noise(values: np.ndarray, variances: np.ndarray, pages: Pages, line: in
 
 @numba.njit(cache=True, nogil=True, fastmath=_FAST)
 def _convert(values: np.ndarray, converters: Converters, line: int, scores: np.ndarray) -> int:
-    """Convert one line's readings and add them into the scores. Counts the clipped codes."""
+    """Digitise one ADC channel's readings and add them to the scores. Return the number of clipped codes."""
     limit, gain, clipped = np.float32(converters.top), converters.gains[line], np.int32(0)
     if converters.top:
         for time in range(len(values)):

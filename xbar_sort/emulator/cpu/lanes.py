@@ -1,4 +1,7 @@
-"""Reading a block from spectra: correlation, noise and conversion, with the outputs left in lanes."""
+"""Emulating a block's reads from spectra: correlation, read noise and the ADC.
+
+Outputs stay "in lanes", the layout that `simd.transforms` describes. A "line" is one ADC channel.
+"""
 
 import numba
 import numpy as np
@@ -13,7 +16,7 @@ from xbar_sort.simd.vectors import LANES, load, scratch, spread, store
 
 
 def empty_lanes(num_rows: int, length: int, plan: Plan) -> np.ndarray:
-    """Zeros (rows, groups, a group's outputs) with room for ``length`` outputs."""
+    """Allocate zeros (rows, groups, a group's outputs) with room for ``length`` outputs in each row."""
     lanes = vectors.aligned(num_rows * -(-length // plan.group) * plan.group).reshape(num_rows, -1, plan.group)
     lanes.fill(0)
     return lanes
@@ -21,7 +24,7 @@ def empty_lanes(num_rows: int, length: int, plan: Plan) -> np.ndarray:
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
 def _valid_lanes(index: int, hop: int, length: int) -> int:
-    """The bits of the vector at ``index`` whose outputs are among a group's first ``length``."""
+    """Return a bit mask of the lanes at ``index`` whose outputs are among a group's first ``length``."""
     time, frame = index // FRAMES, index % FRAMES
     return (1 << min(max((length - time + hop - 1) // hop - frame, 0), LANES)) - 1
 
@@ -36,7 +39,7 @@ def _add_noise(
     skip: int,
     room: np.ndarray,
 ) -> None:
-    """Add noise from the pages at ``starts``, of which the first has ``skip`` to spare."""
+    """Add read noise from the table's pages at ``starts``, skipping the first ``skip`` values."""
     square, noise, zero = room[: LANES * LANES], room[LANES * LANES :], spread(0)
     for page in range(len(starts)):
         source = np.int64(starts[page])
@@ -53,7 +56,7 @@ def _add_noise(
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
 def _convert(values: np.ndarray, gain: float, top: int, factor: float, score: np.ndarray, hop: int, length: int) -> int:
-    """Add ``factor`` times the codes of ``values`` into ``score``. Counts those clipped among the first ``length``."""
+    """Digitise ``values`` and add ``factor`` times the codes to ``score``. Count clips in the first ``length``."""
     gains, factors, highest, lowest, clipped = spread(gain), spread(factor), spread(top), spread(-top), 0
     for at in range(0, FRAMES * hop, LANES):
         codes = load(values, at)
@@ -81,9 +84,10 @@ def read_group(
     group: int,
     length: int,
 ) -> int:
-    """``convert_readings`` for one ``group`` of a block's ``length`` outputs, into ``lanes``.
+    """Correlate, add noise and digitise one ``group`` of a block's ``length`` outputs, adding to ``lanes``.
 
-    It takes that group's spectra of the row signals and of their ``power``, and the flat spectra of the two kernels.
+    ``signal`` and ``power`` are that group's spectra of the row inputs and of their squares. ``means`` and
+    ``variances`` are the flat spectra of the two kernels. The result is the number of clipped codes.
     """
     hop, size, clipped = plan.hop, FRAMES * plan.size, 0
     first, count = group * FRAMES * hop, min(FRAMES * hop, length - group * FRAMES * hop)
@@ -119,7 +123,7 @@ def read_spectra(
     lanes: np.ndarray,
     length: int,
 ) -> int:
-    """Add every read (reads, groups, channels, floats) of every block into ``lanes``. Counts the clipped codes."""
+    """Apply spectra (reads, groups, channels, floats) to every block, adding to ``lanes``. Count clipped codes."""
     clipped = line = 0
     for index in range(len(packed.bounds) - 1):
         block = unpack(packed, index)
@@ -136,7 +140,7 @@ def read_spectra(
 
 @numba.njit(cache=True, nogil=True)
 def block_peaks(signal: np.ndarray, channels: np.ndarray, means: np.ndarray, plan: Plan, length: int) -> np.ndarray:
-    """The largest size among each line's first ``length`` readings."""
+    """Return the largest magnitude among each ADC channel's first ``length`` readings."""
     hop, flat = plan.hop, means.reshape(-1)
     values, peaks = scratch(FRAMES * plan.size), np.zeros(len(means), np.float32)
     for group in range(len(signal)):

@@ -10,9 +10,9 @@ from xbar_sort.emulator.cpu.kernels import Converters
 
 
 class Flat(NamedTuple):
-    """A block: the channels and taps that it reads, and its lines of means and of variances, one after another.
+    """One block as flat arrays: the channels and taps that it reads, its kernels, and the fields of its `Converters`.
 
-    ``variances`` has a line for each converter, one for all, or none.
+    ``means`` has a kernel for each ADC channel. ``variances`` has one for each, one for all, or none.
     """
 
     channels: np.ndarray
@@ -54,5 +54,5 @@ def unpack(packed: Packed, index: int) -> Flat:
 
 @numba.njit(cache=True, nogil=True)
 def converters_of(block: Flat, top: int, weight: np.float32) -> Converters:
-    """A block's converters in a read of this digital weight."""
+    """Return a block's `Converters` for a read with this digital weight, such as an input bit's place value."""
     return Converters(block.gains, top, weight * block.factors.reshape(-1, len(block.filters)), block.filters)

@@ -1,4 +1,4 @@
-"""A layer's blocks as spectra, and the way back for their gradients."""
+"""The spectra of a layer's blocks of weights, and the transform that takes their gradients back to the taps."""
 
 from functools import cache
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from xbar_sort.simd.transforms import kernel_spectra, plan_for
 
 @cache
 def _transform_matrix(num_taps: int) -> Tensor:
-    """Kernels times this (taps, floats) are their spectra, and its transpose takes a gradient back."""
+    """Return the matrix (taps, floats) that turns kernels into spectra. Its transpose takes a gradient back."""
     return torch.from_numpy(kernel_spectra(np.eye(num_taps)[None], plan_for(num_taps))[0])
 
 
@@ -37,13 +37,13 @@ class BlockKernels(NamedTuple):
         return cls(folded, kernels, spectra_of(kernels), spectra_of(variances))
 
     def by_mean(self, by_spectra: np.ndarray) -> Tensor:
-        """The gradient of ``folded.mean``, from that of the reversed kernels' spectra."""
+        """Return the gradient of ``folded.mean``, given that of the reversed kernels' spectra."""
         by_kernels, block = torch.from_numpy(by_spectra) @ _transform_matrix(self.kernels.shape[3]).T, self.folded.block
         return by_kernels[:, :, np.searchsorted(self.folded.channels, block.channels), -1 - block.taps].mT
 
 
 def pack_chips(blocks: list[BlockKernels]) -> list[Packed]:
-    """Each chip's spectra, with room for the gains and factors of a ``Pass``."""
+    """Pack each chip's spectra into flat arrays, leaving room for the gains and factors of a `Pass`."""
 
     def flat(block: BlockKernels, chip: int) -> Flat:
         placed, means = block.folded.block, block.means[chip]

@@ -1,4 +1,4 @@
-"""A layer's long inputs on the CPU, through the fused kernels. Values and gradients are those of ``Emulator.run``."""
+"""Long inputs of a layer, run through the numba kernels with the values and gradients of `Emulator.run`."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -26,13 +26,17 @@ _MIN_FRAMES = 8
 
 
 class FusedLayer:
-    """Runs an ``Emulator`` on the inputs that it ``takes``."""
+    """Runs an `Emulator` through the numba kernels, on the inputs that `takes` accepts."""
 
     def __init__(self, emulator: Emulator) -> None:
         self.emulator, self._num_taps = emulator, emulator.program.shape[2]
 
     def takes(self, samples: Tensor) -> bool:
-        """The kernels assume that there is no NaN. Were torch to look, its threads would spin and hold up theirs."""
+        """Tell whether the kernels can run these samples, and would be quicker than torch.
+
+        The kernels assume finite values. NumPy checks that, because torch's threads would keep spinning afterwards
+        and delay those of the kernels.
+        """
         correlation = self.emulator.correlation
         return (
             (samples.device.type, samples.dtype) == ("cpu", torch.float32)
@@ -67,7 +71,7 @@ class FusedLayer:
         return shares
 
     def run(self, samples: Tensor, ranges: Ranges, noise: KeyedNoise) -> tuple[Tensor, Clipping]:
-        """As ``Emulator.run`` with ``noise.at(0)``."""
+        """Return what `Emulator.run` returns with the read noise ``noise.at(0)``."""
         emulator, chip, gains, factors = self.emulator, self.emulator.program.chip, [], []
         for shares, full_scale in zip(self._shares, ranges.adcs, strict=True):
             gains.append(
@@ -84,7 +88,7 @@ class FusedLayer:
 
 
 class _Scores(torch.autograd.Function):
-    """Takes the samples, and then the blocks' means, their scales and their factors.
+    """The autograd function of a `Pass`. Its tensors are the samples, and the blocks' means, scales and factors.
 
     A gradient reaches the scales through the factors. One that is to be differentiated again is taken through
     ``in_torch``, and reaches them directly.

@@ -1,4 +1,4 @@
-"""The loops of ``pieces``, compiled for the CPU. A NaN in a gradient stays one."""
+"""The numba loops of `pieces`. They let a NaN in a gradient propagate."""
 
 import numba
 import numpy as np
@@ -13,7 +13,7 @@ _ANY_ORDER = {"contract", "reassoc", "nsz"}
 
 @numba.njit(cache=True, nogil=True, fastmath={"nnan", "ninf", "nsz"})
 def drive_values(samples: np.ndarray, full_scale: np.float32, top: np.float32, drive: np.ndarray) -> int:
-    """``drive_rows`` from one flat array into another. Returns the number of clipped samples."""
+    """Apply the DAC, as `drive_rows` does, from one flat array into another. Return the number clipped."""
     gain, clipped = np.float32(1) / full_scale * top, 0
     for index in range(len(samples)):
         code = np.rint(samples[index] * gain)
@@ -24,6 +24,7 @@ def drive_values(samples: np.ndarray, full_scale: np.float32, top: np.float32, d
 
 @numba.njit(cache=True, nogil=True)
 def stop_where_clipped(samples: np.ndarray, full_scale: np.float32, top: np.float32, gradient: np.ndarray) -> None:
+    """Zero, in place, the gradient of each sample that the DAC clipped."""
     gain = np.float32(1) / full_scale * top
     for index in range(len(samples)):
         gradient[index] = gradient[index] if abs(np.rint(samples[index] * gain)) <= top else np.float32(0)
@@ -33,9 +34,10 @@ def stop_where_clipped(samples: np.ndarray, full_scale: np.float32, top: np.floa
 def pass_converters(
     codes: np.ndarray, upstream: np.ndarray, converters: Converters, lead: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The gradients of a block's readings, behind ``lead`` zeros, and of its factors.
+    """Backpropagate through a block's ADCs.
 
-    ``codes`` (converters, samples) are not yet rounded, and are used up. ``upstream`` is the scores' gradient.
+    ``codes`` (converters, samples) are not yet rounded, and are overwritten. ``upstream`` is the scores' gradient.
+    The results are the gradient of the readings, with ``lead`` zeros before it, and that of the factors.
     """
     (num_lines, length), limit = codes.shape, np.float32(converters.top)
     by_reading, by_factor = np.zeros((num_lines, lead + length), np.float32), np.zeros_like(converters.factors)
@@ -65,7 +67,7 @@ def pass_converters(
 def add_row_gradients(
     by_reading: np.ndarray, channels: np.ndarray, reversed_kernels: np.ndarray, plan: Plan, by_row: np.ndarray
 ) -> None:
-    """Add a block's share into ``by_row`` (channels, samples).
+    """Add one block's contribution to ``by_row`` (channels, samples), the gradient of the row inputs.
 
     The first argument holds a group's spectra for each converter, and the kernels are (channels, converters).
     """
@@ -80,7 +82,7 @@ def add_row_gradients(
 
 @numba.njit(cache=True, nogil=True)
 def cross_spectra(rows: np.ndarray, channels: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    """For each line and channel, the channel's spectrum times the line's conjugate, summed over a group's frames.
+    """Return the cross-spectrum of each channel with each ADC channel (``lines``), summed over a group's frames.
 
     Both are groups of spectra. The result is laid out as kernels' spectra are.
     """

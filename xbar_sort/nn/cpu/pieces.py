@@ -1,4 +1,4 @@
-"""One input's pass through the fused kernels, forward and backward, in pieces that threads take in turn.
+"""The forward and backward pass of one input through the numba kernels, in pieces that threads share out.
 
 The backward pass reads each piece again with the same noise, so no conversion is stored.
 """
@@ -30,12 +30,15 @@ _Result = TypeVar("_Result")
 
 @lru_cache(maxsize=1)
 def _pool(num_threads: int, process: int) -> ThreadPoolExecutor:
-    """New threads take milliseconds to spread over the cores, so these are kept. A forked process needs its own."""
+    """Return a cached thread pool, since new threads take milliseconds to spread over the processor's cores.
+
+    ``process`` is part of the cache's key, because a forked process needs its own pool.
+    """
     return ThreadPoolExecutor(num_threads)
 
 
 class _Piece(NamedTuple):
-    """The scores of one chip and one item of the batch at some times. One group of frames holds their inputs."""
+    """A unit of work: a range of output times for one chip and one batch item. Its inputs fit one FFT group."""
 
     chip: int
     item: int
@@ -47,7 +50,7 @@ class _Piece(NamedTuple):
 
 
 class _Shares(NamedTuple):
-    """A piece's shares of the gradients: of its drive, and as pairs of a block and a share."""
+    """One piece's contributions to the gradients. The lists hold pairs of a block's index and its contribution."""
 
     by_drive: np.ndarray
     by_spectra: list[tuple[int, np.ndarray]]
@@ -55,7 +58,7 @@ class _Shares(NamedTuple):
 
 
 class Pass:
-    """Samples (1 or chips, batch, channels, time) on their way through the chips.
+    """One call of a layer on samples (1 or chips, batch, channels, time), kept for the backward pass.
 
     For each block, ``gains`` (chips, converters) turn readings into codes, and ``factors`` (chips, converters,
     filters) codes into scores. ``chips`` is ``pack_chips(blocks)``. ``clipping`` is complete after ``forward``.
@@ -93,18 +96,18 @@ class Pass:
         return drive, layer_kernels.drive_values(self._samples.ravel(), self._input_range, top, drive.ravel())
 
     def _each_piece(self, work: Callable[[_Piece], _Result]) -> Iterator[tuple[_Piece, _Result]]:
-        """In a fixed order, so that sums do not depend on the threads."""
+        """Run ``work`` on every piece. Results come in a fixed order, so that sums do not depend on the threads."""
         (num_chips, num_items, _, length), size = self._shape, self._plan.group - self._num_taps + 1
         times = (slice(first, min(first + size, length)) for first in range(0, length, size))
         pieces = [_Piece(*place) for place in product(range(num_chips), range(num_items), times)]
         return zip(pieces, _pool(torch.get_num_threads(), os.getpid()).map(work, pieces), strict=True)
 
     def _under(self, rows: np.ndarray, piece: _Piece) -> np.ndarray:
-        """Of an array that is shaped as the samples, what a piece's scores depend on."""
+        """Slice, from an array that is shaped like the samples, the inputs on which a piece's scores depend."""
         return rows[piece.chip % len(rows), piece.item, :, piece.times.start : piece.times.stop + self._num_taps - 1]
 
     def _signals(self, piece: _Piece) -> tuple[np.ndarray, np.ndarray]:
-        """The spectra of a piece's reads and of their powers, as ``read_spectra`` takes them."""
+        """Return the spectra of a piece's row inputs and of their squares, as `read_spectra` takes them."""
 
         def transform(reads: Iterable[np.ndarray], squared: bool = False) -> np.ndarray:
             parts = [np.ascontiguousarray(self._under(rows, piece)) for rows in reads]
@@ -116,12 +119,12 @@ class Pass:
         return signals, transform(self._powers) if self._powers else signals
 
     def _pages(self, piece: _Piece) -> Pages:
-        """The noise of a piece's converters, block by block and read by read."""
+        """Locate the read noise of a piece's ADC channels, block by block and read by read."""
         keys, first = self._keys[piece.chip * self._shape[1] + piece.item], piece.times.start
         return Pages(normal_table(), self._noise.page_starts(keys, first, piece.length), first % PAGE)
 
     def _line_keys(self) -> np.ndarray:
-        """A row for each chip and item."""
+        """Return the noise key of every ADC channel, with a row for each chip and batch item."""
         counts = np.repeat([gains.shape[1] for gains in self._gains], len(self._weights))
         reads = np.repeat(np.arange(len(counts)), counts)
         lines = np.arange(len(reads)) - (counts.cumsum() - counts)[reads]
@@ -129,7 +132,7 @@ class Pass:
         return self._noise.line_keys(0, reads, lines + turns * counts[reads])
 
     def forward(self) -> Tensor:
-        """The scores (chips, batch, filters, time)."""
+        """Return the scores (chips, batch, filters, time)."""
         scores, plan = np.empty(self._shape, np.float32), self._plan
 
         def with_converters(chip: int, packed: Packed) -> Packed:
@@ -150,7 +153,7 @@ class Pass:
         return torch.from_numpy(scores)
 
     def backward(self, upstream: Tensor, to_samples: bool, to_means: bool) -> tuple[Tensor, list[Tensor], list[Tensor]]:
-        """The gradients of the samples, the means and the factors. Those that are not asked for are zero."""
+        """Return the gradients of the samples, the means and the factors. Those not asked for are zero."""
         by_samples = np.zeros_like(self._samples)
         by_spectra = [np.zeros_like(block.means) for block in self._blocks]
         by_factors = [np.zeros_like(factors) for factors in self._factors]
@@ -169,7 +172,11 @@ class Pass:
         return torch.from_numpy(by_samples), by_means, [torch.from_numpy(part) for part in by_factors]
 
     def _back(self, upstream: np.ndarray, reverses: list[np.ndarray], to_means: bool, piece: _Piece) -> _Shares:
-        """The readings' gradient, behind zeros, is correlated with the reversed kernels and with the rows."""
+        """Backpropagate one piece.
+
+        The readings' gradient, with zeros before it, is correlated with the reversed kernels to give the inputs'
+        gradient, and with the row inputs to give the kernels'.
+        """
         upstream, plan = np.ascontiguousarray(upstream[piece.chip, piece.item, :, piece.times]), self._plan
         shares = _Shares(np.zeros(self._under(self._samples, piece).shape, np.float32), [], [])
         (signals, powers), pages = self._signals(piece), self._pages(piece)
@@ -197,7 +204,7 @@ class Pass:
 
 
 def _frames_apart(rows: np.ndarray, plan: Plan) -> np.ndarray:
-    """The spectra of a group whose frames do not overlap, but end in zeros."""
+    """Return the spectra of a group whose FFT frames are padded with zeros in place of the overlap."""
     frames = np.zeros((len(rows), FRAMES, plan.size), np.float32)
     for frame in range(FRAMES):
         part = rows[:, frame * plan.hop : (frame + 1) * plan.hop]

@@ -77,7 +77,7 @@ def _add_crossbar(page: Page, results: CrossbarResults) -> None:
 
 
 def add_sensor_results(page: Page, results: SensorResults) -> None:
-    """The plots that go with ``results.findings``."""
+    """Add the plots that go with ``results.findings``."""
     fitted = sorter_plots.plot_published(load_sensor("integrating", "pulse-fit").cell, results.texel_predictions_v)
     page.figure(fitted, "The models against the papers' own tables.")
     curves = {kind: run.roc for kind, run in results.runs.items() if run.roc is not None}

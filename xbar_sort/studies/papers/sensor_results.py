@@ -29,7 +29,10 @@ _INVERTER_C = 1.25e-15
 
 @dataclass(frozen=True)
 class SensorResults:
-    """``runs`` has a run of each sensor by kind. ``texel_predictions_v`` goes with ``published.TEXEL_OUTPUTS_V``."""
+    """The reproduced results of the sensor papers, with a run of each kind of sensor in ``runs``.
+
+    ``texel_predictions_v`` has the leave-one-out predictions of ``published.TEXEL_OUTPUTS_V``.
+    """
 
     findings: list[Finding]
     runs: dict[str, SenseResult]

@@ -49,7 +49,10 @@ class Accuracy:
 
 
 def measure_accuracy(case: Case, seed: int, in_depth: bool) -> Accuracy:
-    """Sort in software and on ``NUM_CHIPS`` of the paper's chips; ``in_depth``, also on what varies them."""
+    """Sort in software, on ``NUM_CHIPS`` of the paper's chips, and with matching pursuit on the default chip.
+
+    ``in_depth`` adds runs with quantised weights, with IR drop, and with a wider winner-take-all window.
+    """
     ideal, paper, one = load_chip("ideal"), load_chip("shi2022"), range(seed, seed + 1)
     runs = [(SOFTWARE, ideal, "paper", one), (HARDWARE, paper, "paper", range(seed, seed + NUM_CHIPS))]
     if in_depth:
@@ -73,7 +76,10 @@ def measure_accuracy(case: Case, seed: int, in_depth: bool) -> Accuracy:
 
 
 def _count_hidden(case: Case) -> int:
-    """A filter is its template over that template's norm, so the mean spike scores the norm."""
+    """Count the units whose mean spike scores below their threshold.
+
+    A filter is its template divided by that template's norm, so the mean spike scores the norm.
+    """
     matcher, rate = case.matcher(load_chip("ideal"), 0), case.recording.sampling_frequency
     bank = matcher.scorer.bank
     norms = np.linalg.norm(under_filters(bank.waveforms, bank.program.chip, rate), axis=(1, 2))
@@ -81,7 +87,7 @@ def _count_hidden(case: Case) -> int:
 
 
 def _with_wide_window(case: Case) -> np.ndarray:
-    """F1 in software if the largest score must win over a longer time."""
+    """Return the F1 in software when the winner-take-all window is wider."""
     matcher, setup = case.matcher(load_chip("ideal"), 0), case.setup
     assert isinstance(matcher.decider, WinnerTakeAll)
     decision = replace(matcher.decider, margin=setup.calibration.samples(_WIDE_WINDOW_MS))
@@ -93,7 +99,7 @@ def _with_wide_window(case: Case) -> np.ndarray:
 
 
 def fewest_bits(by_bits: pd.Series, unquantised: float) -> int | None:
-    """The fewest bits from which on every mean F1 is near the unquantised one."""
+    """Return the fewest bits at and above which every mean F1 is near the unquantised one."""
     kept = (by_bits.sort_index(ascending=False) >= unquantised - _KEPT_POINTS).cummin()
     return int(kept.index[kept].min()) if kept.any() else None
 

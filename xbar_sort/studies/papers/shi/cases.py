@@ -1,4 +1,4 @@
-"""The recordings that stand in for the paper's two, neither of which is public."""
+"""Surrogate data sets for the paper's two recordings, neither of which is public."""
 
 import tempfile
 import warnings
@@ -54,28 +54,28 @@ class Case:
 
     @property
     def data(self) -> str:
-        """For a finding."""
+        """A description of the data, for `Finding.data`."""
         scored_s = (self.recording.get_num_samples() - self.half) / self.recording.sampling_frequency
         units, channels = self.reference.get_num_units(), self.recording.get_num_channels()
         return f"{self.source}: {units} units, {channels} channels, {scored_s:.3g} s scored"
 
     @cached_property
     def setup(self) -> SortSetup:
-        """The units' waveforms, from the first half."""
+        """The sort's setup, with templates from the first half."""
         return set_up(
             self.recording, spikes_before(self.reference, self.half), checked_settings("ideal", "paper", "cpu")
         )
 
     @property
     def peaks(self) -> np.ndarray:
-        """Each waveform's size in deviations of the noise, (units, the setup's channels)."""
+        """Each template's peak as a multiple of the noise level, (units, the setup's channels)."""
         levels = self.setup.calibration.noise_levels
         peaks = np.zeros((len(self.setup.units.ids), len(levels)))
         peaks[self.setup.units.indices] = np.abs(self.setup.templates).max(axis=1)
         return peaks / np.where(levels > 0, levels, np.inf)
 
     def sort(self, chip: Chip, seeds: range, **options: Any) -> list[SortResult]:
-        """As a user would. The warnings are left in the results."""
+        """Sort through the public interface, on one chip for each seed. Warnings stay in the results, unprinted."""
         given = spikes_before(self.reference, self.half)
         with warnings.catch_warnings(action="ignore", category=XbarWarning):
             return sort_chips(self.recording, given, seeds=seeds, chip=chip, device="cpu", **options)
@@ -84,19 +84,19 @@ class Case:
         return score_units(self.reference, found, self.half)["f1"].to_numpy()
 
     def matcher(self, chip: Chip, seed: int) -> Matcher:
-        """The paper's rule on a chip with the ideal card's window. Its filters are those of ``setup.units``."""
+        """Calibrate the paper's rule on a chip, which must have the ideal card's window, for ``setup.units``."""
         settings = checked_settings(chip, "paper", "cpu")
         matcher = make_matcher(self.setup, compile_sorter(self.setup, settings), settings, seed)
         assert matcher is not None
         return matcher
 
     def scored_traces(self) -> np.ndarray:
-        """The second half, as a matcher takes it."""
+        """Return the second half's traces after the front end, as a `Matcher` takes them."""
         recording, stop = self.setup.recording, self.recording.get_num_samples()
         return np.concatenate(list(self.setup.front_end.chunks(recording, 0, self.half, stop, self.half)))
 
     def part(self, units: np.ndarray, channels: np.ndarray) -> Self:
-        """Some of the units and of the setup's channels, by index."""
+        """Return the case with only these units and these of the setup's channels, both given by index."""
         recording = self.setup.recording
         return replace(
             self,
@@ -181,7 +181,7 @@ def _wanted_units(ids: np.ndarray, enough: np.ndarray, asked: list[str], half_s:
 
 
 def _in_memory(recording: BaseRecording) -> BaseRecording:
-    """Simulated once, and sorted many times."""
+    """Copy a simulated recording into memory, so that it is generated once and can be sorted many times."""
     copy = NumpyRecording(np.array(recording.get_traces()), recording.sampling_frequency, None, recording.channel_ids)
     recording.copy_metadata(copy)
     return copy

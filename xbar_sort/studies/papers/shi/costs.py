@@ -19,7 +19,7 @@ _SAMPLES = 30
 
 
 def measure_table(case: Case, seed: int) -> PaperRow:
-    """The paper's row for each unit's template on its largest channel."""
+    """Compute our row of Table II, from each unit's template on its largest channel."""
     chip = load_chip("shi2022", {"mapping.window_ms": 1e3 * _SAMPLES / case.recording.sampling_frequency})
     given = spikes_before(case.reference, case.half)
     with warnings.catch_warnings(action="ignore", category=XbarWarning):

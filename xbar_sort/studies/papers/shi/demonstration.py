@@ -25,7 +25,9 @@ _VOLTAGES = np.linspace(1.5, 4.5, 31)
 
 @dataclass(frozen=True, eq=False)
 class Demonstration:
-    """Maps are (rows, columns), with the arrays side by side: a filter takes eight columns, so one holds two.
+    """The programmed arrays of Fig. 9.
+
+    Maps are (rows, columns), with the arrays side by side. A filter takes eight columns, so an array holds two.
 
     Attributes
     ----------
@@ -50,7 +52,7 @@ class Demonstration:
 
 
 def demonstration_levels(case: Case) -> np.ndarray:
-    """(rows, filters): the library's largest one-channel templates, quantised, on the samples about their peak."""
+    """Return the largest one-channel templates around their peaks, as quantised weights (rows, filters)."""
     chip, rate, setup = load_chip("shi2022"), case.recording.sampling_frequency, case.setup
     filters, top = paper_filters(under_filters(setup.templates, chip, rate), chip.weights.bits)
     lines = np.pad(filters.transpose(0, 2, 1).reshape(-1, filters.shape[1]), ((0, 0), (SIDE, SIDE))) / top
@@ -86,7 +88,7 @@ def demonstrate(levels: np.ndarray, seed: int) -> Demonstration:
 
 
 def _write(weights: torch.Tensor, chip: Chip, seed: int) -> np.ndarray:
-    """Conductances (instances, rows, columns)."""
+    """Program the weights, and return the conductances (instances, rows, columns)."""
     site = ArrayRegion(np.arange(SIDE), np.arange(SIDE))
     parts = weights.split(chip.weights.filters_in(SIDE), dim=1)
     arrays = [program_array([(site, part)], chip, core_draws(seed, i), NUM_ARRAYS) for i, part in enumerate(parts)]

@@ -17,7 +17,7 @@ from xbar_sort.studies.papers.shi.traces import Traces
 
 @plot_style()
 def plot_units(accuracies: Sequence[Accuracy]) -> Figure:
-    """Fig. 7a and b, with the hardware of Table I beside the software."""
+    """Plot F1 by unit, as in Fig. 7a and b, with the hardware of Table I beside the software."""
     figure = Figure(figsize=(WIDTH_INCHES, 3.2))
     widths = [accuracy.case.reference.get_num_units() + 3 for accuracy in accuracies]
     for axes, accuracy in zip(figure.subplots(1, 2, sharey=True, width_ratios=widths), accuracies, strict=True):
@@ -41,7 +41,7 @@ def plot_units(accuracies: Sequence[Accuracy]) -> Figure:
 
 @plot_style()
 def plot_bits(accuracy: Accuracy) -> Figure:
-    """Fig. 7c."""
+    """Plot F1 against the weights' bits, as in Fig. 7c."""
     figure = Figure(figsize=(6.5, 3.2))
     axes = figure.subplots()
     table = accuracy.of(QUANTISED).pivot(index="bits", columns="unit_id", values="f1")
@@ -56,7 +56,7 @@ def plot_bits(accuracy: Accuracy) -> Figure:
 
 @plot_style()
 def plot_demonstration(shown: Demonstration) -> Figure:
-    """Fig. 9d to f, and the write's voltage."""
+    """Plot the arrays of Fig. 9d to f, and the share of correct cells against the write voltage."""
     figure = Figure(figsize=(WIDTH_INCHES, 4.9))
     above, below = figure.subfigures(2, height_ratios=[2, 2.9], squeeze=False).flat
     maps, (currents, voltages) = above.subplots(1, 3, sharey=True), below.subplots(1, 2)
@@ -86,7 +86,7 @@ def plot_demonstration(shown: Demonstration) -> Figure:
 
 @plot_style()
 def plot_traces(traces: Traces) -> Figure:
-    """Fig. 10 or 11: each unit's scores with its spikes, over the channels."""
+    """Plot each unit's scores and spikes above the channels' traces, as in Fig. 10 or 11."""
     count = len(traces.unit_ids)
     figure = Figure(figsize=(WIDTH_INCHES, 0.85 * count + 2.3))
     *lanes, signals = figure.subplots(count + 1, sharex=True, height_ratios=[*[1] * count, 1.7])

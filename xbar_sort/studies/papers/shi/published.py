@@ -1,4 +1,4 @@
-"""What the paper reports of its accuracy. Its Table II is in ``compiler.paper_accounting``."""
+"""The accuracy that the paper reports. Its Table II is in `cost.paper_accounting`."""
 
 SOURCE = "Shi et al. 2022"
 CITATION = (

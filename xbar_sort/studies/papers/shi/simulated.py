@@ -17,7 +17,7 @@ _CANDIDATES = 256
 def simulate_without_library(
     settings: MEArecSettings, num_channels: int, rate: float, duration_s: float, seed: int
 ) -> tuple[BaseRecording, BaseSorting]:
-    """Units are drawn at random, and kept if they have the amplitudes and the spacing that ``settings`` ask for."""
+    """Simulate a recording from random units, keeping those with the amplitudes and spacing in ``settings``."""
     probe = generate_multi_columns_probe(2, num_channels // 2, xpitch=_PITCH_UM, ypitch=_PITCH_UM)
     probe.set_device_channel_indices(np.arange(num_channels))
     places = generate_unit_locations(_CANDIDATES, probe.contact_positions, minimum_distance=None, seed=seed)

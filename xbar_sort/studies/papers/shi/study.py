@@ -1,4 +1,4 @@
-"""All of the paper's results, from its two stand-ins."""
+"""All of the paper's results, computed on the surrogates for its two data sets."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ from xbar_sort.threads import reproducible_threads
 
 @dataclass(frozen=True, eq=False)
 class CrossbarResults:
-    """Pairs are for the synthetic and the in-vivo stand-in."""
+    """The reproduced results. Each pair has the synthetic data set first, and the in-vivo one second."""
 
     accuracies: tuple[Accuracy, ...]
     demonstration: Demonstration
@@ -35,7 +35,7 @@ class CrossbarResults:
 
 
 def reproduce_crossbar(synthetic: Case, in_vivo: Case, seed: int, announce: Callable[[str], None]) -> CrossbarResults:
-    """``announce`` is told of each step before it starts."""
+    """Compute all of the paper's results. ``announce`` is called with each step's name before it starts."""
     accuracies = []
     for case in (synthetic, in_vivo):
         announce(f"Sorting the stand-in for {case.name}")

@@ -15,13 +15,13 @@ from xbar_sort.studies.papers.shi.cases import Case
 from xbar_sort.studies.papers.shi.published import SOURCE, TRACED
 
 _SHOWN_MS = 100.0
-# Of the on state's median.
+# The write-verify tolerance, as a share of the on state's median conductance.
 _VERIFY_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Traces:
-    """A stretch to show, and figures from the whole scored half.
+    """A stretch of score traces to plot, with statistics from the whole scored half.
 
     Attributes
     ----------
@@ -50,7 +50,7 @@ class Traces:
 
 
 def measure_traces(whole: Case, seed: int) -> Traces:
-    """On the largest units, each with its peak channel, and as many channels as the paper's figure has."""
+    """Compute the scores of the largest units, on their strongest channels: as many as the paper's figure has."""
     _, num_units, num_channels = TRACED[whole.name]
     units = np.argsort(-whole.peaks.max(axis=1), kind="stable")[: min(num_units, len(whole.setup.units.indices))]
     shares = whole.peaks[units] / whole.peaks[units].max(axis=1, keepdims=True)
