@@ -250,10 +250,10 @@ class CrossbarLinear(CrossbarLayer, nn.Linear):
     >>> import torch
     >>> import xbar_sort as xs
     >>> layer = xs.CrossbarLinear(16, 4, chip="default", seed=0, num_chips=8).eval()
-    >>> samples = torch.randn(1, 32, 16)
+    >>> samples = torch.randn(1, 500, 16)
     >>> layer.calibrate(samples)
     >>> layer(samples).shape
-    torch.Size([8, 32, 4])
+    torch.Size([8, 500, 4])
     """
 
     def __init__(

@@ -31,11 +31,20 @@ _DOCUMENTED = re.compile(r"^(\w+) : .*\n((?: +.*\n)+)", re.MULTILINE)
 class XbarSorter(BaseSorter):
     """The sorter "xbar_sort" of SpikeInterface's ``run_sorter``.
 
-    Its parameters are those of `xbar_sort.sort`, and ``overrides``, which changes the chip by dotted key.
-    SpikeInterface calls its class methods, and makes no instance.
+    ``run_sorter`` calls the class methods and makes no instance. It takes the arguments of `xbar_sort.sort`, and
+    ``overrides``, which changes the chip by dotted key.
 
-    The steps of ``run_sorter`` normally share only JSON files, which can hold neither arrays nor all of a recording's
-    properties. Here they run in one process, so the job is handed on in memory, and the JSON only describes it.
+    Its steps normally share only JSON files, which can hold neither arrays nor all of a recording's properties. Here
+    they run in one process, so the job is handed on in memory, and the JSON only describes it.
+
+    Parameters
+    ----------
+    recording : BaseRecording or None
+        Inherited from SpikeInterface's ``BaseSorter``, like the others. Give them to ``run_sorter`` instead.
+    output_folder : str, Path or None
+        The folder of the run.
+    verbose, remove_existing_folder, delete_output_folder : bool
+        As for ``run_sorter``.
     """
 
     sorter_name = "xbar_sort"
