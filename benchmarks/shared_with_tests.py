@@ -5,6 +5,6 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from tests.helpers import circuits, costed_chips, sneak
+from tests.helpers import circuits, costed_chips
 
-__all__ = ["circuits", "costed_chips", "sneak"]
+__all__ = ["circuits", "costed_chips"]

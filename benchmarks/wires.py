@@ -11,10 +11,11 @@ from functools import partial
 
 import numpy as np
 import torch
-from shared_with_tests import circuits, sneak
+from shared_with_tests import circuits
 
 from xbar_sort.crossbar.core import Core
 from xbar_sort.crossbar.half_select import disturb
+from xbar_sort.crossbar.sneak import read_cell
 from xbar_sort.crossbar.wires import (
     FAST_TOLERANCE,
     compensated_targets,
@@ -71,7 +72,7 @@ def peers():
     core = Core(rows=12, columns=17, row_wire_ohm=0.5, column_wire_ohm=7)
     cells = 10 ** rng.uniform(-6, -2, (12, 17))
     for lines in ("grounded", "floating"):
-        ours = float(sneak.read_cell(torch.from_numpy(cells), 2, 13, core, lines))
+        ours = float(read_cell(torch.from_numpy(cells), 2, 13, core, lines))
         theirs = circuits.ngspice_currents(cells, core, [2], [13], lines == "floating").item()
         print(f"one cell, other lines {lines} | {abs(ours / theirs - 1):.1e}")
 

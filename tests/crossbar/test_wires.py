@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from tests.helpers import circuits
-from tests.helpers.sneak import read_cell
 from xbar_sort.crossbar import wires
 from xbar_sort.crossbar.core import Core
+from xbar_sort.crossbar.sneak import read_cell
 from xbar_sort.crossbar.wires import compensated_targets, effective_conductance, fast_error_bound
 from xbar_sort.errors import InputError, XbarWarning
 

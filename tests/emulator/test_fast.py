@@ -7,13 +7,13 @@ import pytest
 import torch
 
 from tests.helpers.non_idealities import BASE, EFFECTS, READ_NOISE, WIRES
-from tests.helpers.reference import run_reference
 from xbar_sort import CrossbarLinear, load_chip
 from xbar_sort.compiler.placement import count_cores, place
 from xbar_sort.compiler.program import compile_filters
 from xbar_sort.emulator.fast import Emulator, program_cores
 from xbar_sort.emulator.noise import KeyedNoise, fresh_noise
 from xbar_sort.emulator.ranges import calibrate_ranges
+from xbar_sort.emulator.reference import run_reference
 
 CURES = ["drift gain", "drift target", "drift both", "verify", "wire compensation", "erase"]
 EVERYTHING = {key: value for _, keys in EFFECTS.values() for key, value in keys.items()} | {
