@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from xbar_sort.sorting.clustering.alignment import TimeBasis, correlations, peak_places
-from xbar_sort.sorting.clustering.firing import follows_in_bursts, is_echo
+from xbar_sort.sorting.clustering.firing import follows_in_bursts, is_echo, take_turns
 from xbar_sort.sorting.clustering.snippets import Events, Residual
 from xbar_sort.sorting.clustering.splitting import are_apart, split_points
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
@@ -24,6 +24,8 @@ _TESTED_EVENTS = 300
 _AMPLITUDE_SPREAD = 0.08
 # Cosines between two means: to be tested for a merge, and to be one unit whose spikes shrink in bursts.
 _MIN_LIKENESS, _BURST_LIKENESS = 0.7, 0.9
+# The cosine from which two clusters that take turns in time are one unit.
+_DRIFT_LIKENESS = 0.8
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,9 @@ class Clusterer:
         likeness, lag = self._likeness(large, small)
         moved = small.events.moved(lag)
         weaker, stronger = (cluster.events.frames for cluster in sorted((large, small), key=lambda one: one.energy))
-        if likeness < _BURST_LIKENESS or not follows_in_bursts(weaker, stronger, self.calibration.rate):
+        bursts = likeness >= _BURST_LIKENESS and follows_in_bursts(weaker, stronger, self.calibration.rate)
+        drifts = likeness >= _DRIFT_LIKENESS and take_turns(weaker, stronger, self.calibration.num_continuous)
+        if not (bursts or drifts):
             first, second = large.events.at_most(_TESTED_EVENTS), moved.at_most(_TESTED_EVENTS)
             features = _forgiving_amplitude(self._aligned(first + second, large.channels)[1])
             if are_apart(features[: len(first)], features[len(first) :]):

@@ -9,6 +9,8 @@ _ECHO_SHARE = 0.5
 _BURST_MS = 40.0
 _BURST_RATIO, _BURST_SIGNIFICANCE = 1.5, 3.5
 _CROWDED_FLOOR = 0.75
+# Trains are compared in bins of about so many spikes. One is silent while it fires at under this share of its rate.
+_TURN_SPIKES, _MOST_TURN_BINS, _SILENT_SHARE = 15, 24, 0.25
 
 
 def is_echo(frames: np.ndarray, train: np.ndarray, rate: float) -> bool:
@@ -37,3 +39,17 @@ def crowds_threshold(amplitudes: np.ndarray) -> bool:
     amplitudes = np.sort(amplitudes)
     counts = np.searchsorted(amplitudes, amplitudes + amplitudes.std() / 2, "right") - np.arange(len(amplitudes))
     return bool(counts[0] >= _CROWDED_FLOOR * counts.max())
+
+
+def take_turns(first: np.ndarray, second: np.ndarray, length: int) -> bool:
+    """Whether each of two trains falls silent while the other fires, as when drift or fading has cut one unit in two."""
+    first, second = (frames[frames < length] for frames in (first, second))
+    if min(len(first), len(second)) < _TURN_SPIKES:
+        return False
+    num_bins = min((len(first) + len(second)) // _TURN_SPIKES, _MOST_TURN_BINS)
+    counts = np.array([np.histogram(frames, max(num_bins, 4), (0, length))[0] for frames in (first, second)])
+    shares = counts / counts.sum(axis=1, keepdims=True)
+    for own, other in (shares, shares[::-1]):
+        if not (own > other).any() or own[other > own].mean() > _SILENT_SHARE * own[own > other].mean():
+            return False
+    return True

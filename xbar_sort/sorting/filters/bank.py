@@ -26,6 +26,8 @@ class FilterBank:
         Each template's squared signal-to-noise ratio in whitened noise, or zeros if the rule does not whiten.
     watched : (filters, channels)
         The trigger channels that enable each filter, or None if the chip has no gate.
+    amplitude_spreads : (filters,)
+        The standard deviation of each unit's relative amplitude in the calibration data, if that was measured.
     """
 
     program: Program
@@ -33,6 +35,7 @@ class FilterBank:
     waveforms: np.ndarray
     snr_squared: np.ndarray
     watched: np.ndarray | None
+    amplitude_spreads: np.ndarray | None = None
 
     @property
     def window(self) -> Window:

@@ -74,10 +74,10 @@ def _run_tracking(
     matcher, calibration = replace(matcher, cpu_chunks=True), setup.calibration
     count = max(1, round(settings.track_drift_s * calibration.rate / matcher.chunk_frames))
     chunks, num_frames = _chunks(setup, settings, matcher), count * matcher.chunk_frames
-    tracker = Tracker(sorter.rule, matcher.scorer.bank, calibration, setup.noise, num_frames / calibration.rate)
+    tracker = Tracker(sorter.rule, matcher.scorer.bank, setup, num_frames)
     for index, first in enumerate(chunks):
-        if index:
-            bank = tracker.update().to(settings.device)
+        if index or setup.drift is not None:
+            bank = (tracker.update() if index else tracker.bank).to(settings.device)
             matcher = program_chip(sorter.rule, bank, calibration, setup.noise_sample, seed, write_index=index)
         _run_epoch(chain([first], islice(chunks, count - 1)), num_frames, [matcher], [record], advance, tracker)
 

@@ -26,13 +26,14 @@ from xbar_sort.sorting.preprocessing.calibration import (
 )
 from xbar_sort.sorting.preprocessing.front_end import FrontEnd, StageMode
 from xbar_sort.sorting.rules.registry import RULES
+from xbar_sort.sorting.templates.amplitudes import amplitude_spreads
 from xbar_sort.sorting.templates.background import templates_from_spikes, templates_from_waveforms
 from xbar_sort.sorting.templates.given_units import Units, channel_units, units_from_spikes, units_from_templates
 from xbar_sort.sorting.templates.motion import Drift, drift_notes
 from xbar_sort.sorting.templates.scale import fit_gain
 from xbar_sort.sorting.templates.software import match_in_software
 from xbar_sort.sorting.templates.template_set import first_guess, measure_noise
-from xbar_sort.sorting.templates.whole_recording import learn_across
+from xbar_sort.sorting.templates.whole_recording import learn_across, spike_time_shifts
 from xbar_sort.spikes.subtraction import without_spikes
 from xbar_sort.spikes.trains import Spikes
 
@@ -62,6 +63,8 @@ class SortSetup:
         The spikes of this recording that came with the templates, if any did.
     drift
         The tissue's motion, if the units were learnt across any. The templates are those at its median position.
+    amplitude_spreads
+        The standard deviation of each template's relative amplitude, if that was measured.
     """
 
     recording: BaseRecording
@@ -77,6 +80,7 @@ class SortSetup:
     calibration_span: tuple[int, int]
     given_spikes: Spikes | None = None
     drift: Drift | None = None
+    amplitude_spreads: np.ndarray | None = None
 
 
 def set_up(recording: BaseRecording, templates: TemplatesLike, settings: Settings) -> SortSetup:
@@ -96,7 +100,7 @@ def set_up(recording: BaseRecording, templates: TemplatesLike, settings: Setting
         recording, front_end, modes, settings, None if learns else length, labels, known_peak
     )
 
-    found = drift = None
+    found = drift = spreads = None
     if not rule.takes_templates:
         units = channel_units(calibration, channel_ids, order)
         notes += [f"the rule {rule.name} has a unit for each channel, so no template was used"] * (
@@ -110,9 +114,9 @@ def set_up(recording: BaseRecording, templates: TemplatesLike, settings: Setting
     else:
         found, drift = learn_across(recording, front_end, calibration, settings, length)
         notes += drift_notes(drift, settings)
-        units = Units(
-            np.arange(found.num_named), found.waveforms[: found.num_named], np.zeros(found.num_named, np.int64)
-        )
+        learnt = found.waveforms[: found.num_named]
+        shifts = spike_time_shifts(learnt, front_end, calibration, calibration.template_window(chip))
+        units = Units(np.arange(len(learnt)), learnt, shifts)
     present = np.asarray(units.waveforms.any(axis=(1, 2)))
     if rule.takes_templates:
         present = has_filter(units.waveforms, chip, calibration.rate)
@@ -122,7 +126,11 @@ def set_up(recording: BaseRecording, templates: TemplatesLike, settings: Setting
         if labels is not None:
             found = templates_from_spikes(calibration, chip, waveforms, labels.of_units(present))
         found = found or templates_from_waveforms(calibration, settings, waveforms)
-        waveforms, residual = found.waveforms, found.residual
+        waveforms, residual, spreads = found.waveforms, found.residual, found.amplitude_spreads
+        if labels is not None:
+            spreads = amplitude_spreads(
+                residual, labels.of_units(present), waveforms, calibration.template_window(chip)
+            )
     noise = found.noise if found else measure_noise(calibration, chip, residual) if settings.remakes_filters else None
     return SortSetup(
         recording=recording,
@@ -137,6 +145,7 @@ def set_up(recording: BaseRecording, templates: TemplatesLike, settings: Setting
         notes=(*notes, *calibration_notes(recording.channel_ids, calibration), *unit_notes(units.ids, present, labels)),
         given_spikes=given.spikes,
         drift=drift,
+        amplitude_spreads=spreads,
         calibration_span=(min(calibration.pieces)[0] if not learns else 0, length),
     )
 

@@ -5,6 +5,8 @@ chip, as it was for the first filters. A unit that moves changes its size on eac
 time, so only those amplitudes are tracked. That keeps a waveform from sliding in time or turning into its neighbour's.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import fft
 
@@ -12,7 +14,7 @@ from xbar_sort.cost.parts import TRACKED_SPIKES
 from xbar_sort.sorting.filters.bank import FilterBank
 from xbar_sort.sorting.filters.denoising import denoise
 from xbar_sort.sorting.filters.noise_model import NoiseModel
-from xbar_sort.sorting.preprocessing.calibration import CalibrationData
+from xbar_sort.sorting.pipeline.setup import SortSetup
 from xbar_sort.sorting.rules.interface import DecisionRule
 from xbar_sort.spikes.subtraction import without_spikes
 from xbar_sort.spikes.trains import Spikes
@@ -44,11 +46,15 @@ class Tracker:
         The number of spikes since the last update.
     """
 
-    def __init__(
-        self, rule: DecisionRule, bank: FilterBank, calibration: CalibrationData, noise: NoiseModel, interval_s: float
-    ) -> None:
-        self.bank, self._calibration, self._noise, self._interval_s = bank, calibration, noise, interval_s
-        self._rule = rule
+    def __init__(self, rule: DecisionRule, bank: FilterBank, setup: SortSetup, interval_frames: int) -> None:
+        assert setup.noise is not None
+        calibration, noise = setup.calibration, setup.noise
+        self.bank, self._calibration, self._noise, self._rule, self._drift = bank, calibration, noise, rule, setup.drift
+        self._interval_frames, self._interval_s, self._epoch = interval_frames, interval_frames / bank.rate, 0
+        self._learnt = self._anchors = bank.waveforms
+        if self._drift is not None:
+            self._anchors = self._predicted()
+            self.bank = bank = self._compiled(self._anchors)
         self.window = Window.of_waveforms(bank.program.chip, bank.rate)
         num_filters, _, self.num_channels = bank.waveforms.shape
         if calibration.distances.any():
@@ -91,16 +97,29 @@ class Tracker:
         return alone
 
     def update(self) -> FilterBank:
-        """Update the templates that have enough new spikes, and recompile the whole bank."""
-        chip, calibration, waveforms = self.bank.program.chip, self._calibration, self.bank.waveforms.copy()
-        self._waited_s += self._interval_s
-        ready = np.flatnonzero(self._counts >= _MIN_SPIKES)
+        """Move the templates with the tissue, correct those that have enough new spikes, and compile them all."""
+        waveforms, ready = self.bank.waveforms.copy(), np.flatnonzero(self._counts >= _MIN_SPIKES)
+        self._waited_s, self._epoch = self._waited_s + self._interval_s, self._epoch + 1
         if len(ready):
             waveforms[ready] = self._moved(ready)
             self._sums[ready], self._counts[ready], self._waited_s[ready] = 0, 0, 0
-            self.bank = self._rule.make_bank(waveforms, self._noise, calibration, chip)
+        if self._drift is not None:
+            before, self._anchors = self._anchors, self._predicted()
+            waveforms, self._means = waveforms + self._anchors - before, self._means + self._anchors - before
+        if len(ready) or self._drift is not None:
+            self.bank = self._compiled(waveforms)
         self._rivals, self.num_spikes = _rivals(waveforms), 0
         return self.bank
+
+    def _predicted(self) -> np.ndarray:
+        """The learnt templates where the motion estimate puts them in the middle of this epoch."""
+        assert self._drift is not None
+        middle = (self._epoch + 0.5) * self._interval_frames
+        return self._drift.moved(self._learnt, middle, self._calibration.noise_levels > 0)
+
+    def _compiled(self, waveforms: np.ndarray) -> FilterBank:
+        bank = self._rule.make_bank(waveforms, self._noise, self._calibration, self.bank.program.chip)
+        return replace(bank, amplitude_spreads=self.bank.amplitude_spreads)
 
     def _moved(self, units: np.ndarray) -> np.ndarray:
         """Update the Kalman state of ``units``, and return their predicted templates for the next epoch."""

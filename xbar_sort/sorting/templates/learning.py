@@ -15,7 +15,10 @@ from xbar_sort.sorting.filters.denoising import denoise
 from xbar_sort.sorting.filters.noise_model import NoiseModel
 from xbar_sort.sorting.inputs.settings import Settings
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
+from xbar_sort.sorting.templates.amplitudes import amplitude_spreads
+from xbar_sort.sorting.templates.least_squares import fit_templates_lstsq
 from xbar_sort.sorting.templates.software import match_in_software
+from xbar_sort.sorting.templates.sparsity import sparsity_of_templates
 from xbar_sort.sorting.templates.template_set import TemplateSet, first_guess, measure_noise
 from xbar_sort.spikes.subtraction import without_spikes
 from xbar_sort.spikes.trains import Spikes
@@ -43,24 +46,22 @@ def learn_templates(calibration: CalibrationData, settings: Settings) -> Templat
         white = _whitened(calibration, raw, library.noise)
         prototypes = prototypes or Prototypes.learn(white.traces, calibration)
         clusters = _clusters(calibration, white, _known(white) + _unknown(calibration, white, prototypes), split=True)
+        del white
         if not clusters:
             return nothing
-        library = replace(library, waveforms=_waveforms(calibration, settings.chip, raw, clusters, library.noise))
+        library = _templates(calibration, settings.chip, raw, clusters, library)
         spikes = match_in_software(calibration, settings, library)
         residual = without_spikes(calibration.traces, spikes, library.waveforms, window)
         raw = Residual.of(residual, spikes, library.waveforms, window)
         library = replace(library, residual=residual, noise=measure_noise(calibration, settings.chip, residual))
     white = _whitened(calibration, raw, library.noise)
     clusters = _clusters(calibration, white, _known(white), split=False)
+    del white
     if not clusters:
         return nothing
     named = np.array([_is_unit(cluster, raw.spikes) for cluster in clusters])
     clusters = [clusters[index] for index in np.argsort(~named, kind="stable")]
-    return replace(
-        library,
-        waveforms=_waveforms(calibration, settings.chip, raw, clusters, library.noise),
-        num_named=int(named.sum()),
-    )
+    return replace(_templates(calibration, settings.chip, raw, clusters, library), num_named=int(named.sum()))
 
 
 def _whitened(calibration: CalibrationData, raw: Residual, noise: NoiseModel) -> Residual:
@@ -100,19 +101,40 @@ def _clusters(
 def _is_unit(cluster: Cluster, spikes: Spikes) -> bool:
     if cluster.energy >= _CLEAR_SIZE**2:
         return True
-    return cluster.energy >= _MIN_UNIT_SIZE**2 and not crowds_threshold(spikes.amplitudes[cluster.events.spikes])
+    amplitudes = spikes.amplitudes[cluster.events.spikes]
+    is_cut_off = crowds_threshold(amplitudes) and np.quantile(amplitudes, 0.1) ** 2 * cluster.energy < _MIN_SIZE**2
+    return cluster.energy >= _MIN_UNIT_SIZE**2 and not is_cut_off
 
 
-def _waveforms(
-    calibration: CalibrationData, chip: Chip, raw: Residual, clusters: list[Cluster], noise: NoiseModel
-) -> np.ndarray:
-    """Return each cluster's denoised mean in the unwhitened traces, centred on its peak."""
+def _templates(
+    calibration: CalibrationData, chip: Chip, raw: Residual, clusters: list[Cluster], previous: TemplateSet
+) -> TemplateSet:
+    """Estimate the clusters' templates in the unwhitened traces, each centred on its peak.
+
+    The mean of a unit holds whatever other units fire with it. So the means are subtracted, and then corrected by a
+    joint least-squares fit to what they leave. Spikes that no cluster took stay subtracted, and disturb neither.
+    """
     levels, window = calibration.noise_levels, calibration.template_window(chip)
 
-    def centred_mean(cluster: Cluster) -> np.ndarray:
-        events = cluster.events.at_most(_AVERAGED_EVENTS)
-        peaks, _ = peak_positions(raw.mean(events, window, cluster.channels)[None], levels[cluster.channels])
-        return raw.mean(events.moved(peaks[0] - window.before), window, np.arange(len(levels)))
+    def centred(cluster: Cluster) -> Events:
+        mean = raw.mean(cluster.events.at_most(_AVERAGED_EVENTS), window, cluster.channels)
+        return cluster.events.moved(peak_positions(mean[None], levels[cluster.channels])[0][0] - window.before)
 
-    counts = np.array([min(len(cluster.events), _AVERAGED_EVENTS) for cluster in clusters])
-    return denoise(np.stack(list(ordered_map(centred_mean, clusters))), counts, noise)
+    def mean(events: Events) -> np.ndarray:
+        return raw.mean(events.at_most(_AVERAGED_EVENTS), window, np.arange(len(levels)))
+
+    groups = list(ordered_map(centred, clusters))
+    means, old, new = np.stack(list(ordered_map(mean, groups))), [], []
+    for unit, events in enumerate(groups):
+        known, sizes = events.spikes >= 0, np.ones(len(events), np.float32)
+        old.append(raw.spikes[events.spikes[known]])
+        if len(np.unique(old[-1].units)) == 1:
+            sizes[known] = old[-1].amplitudes / old[-1].amplitudes.mean()
+        new.append(Spikes(events.frames, np.full(len(events), unit), sizes))
+    taken, spikes = Spikes.join(old), Spikes.join(new)
+    left = without_spikes(raw.traces, replace(taken, amplitudes=-taken.amplitudes), raw.waveforms, window)
+    without_spikes(left, spikes, means, window, out=left)
+    change = fit_templates_lstsq(left, spikes, window, sparsity_of_templates(calibration, chip, means))
+    without_spikes(left, spikes, change, window, out=left)
+    waveforms = denoise(means + change, spikes.counts(len(means)), previous.noise)
+    return replace(previous, waveforms=waveforms, amplitude_spreads=amplitude_spreads(left, spikes, waveforms, window))

@@ -1,5 +1,7 @@
 """Finding the spikes of the calibration data in software: by matching pursuit, on a chip with no errors."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from xbar_sort.chip import Chip
@@ -24,7 +26,8 @@ def software_matcher(
     calibration: CalibrationData, settings: Settings, templates: TemplateSet, filters: np.ndarray
 ) -> Matcher:
     """Program and calibrate a chip with no non-idealities, to run matching pursuit with these ``filters``."""
-    bank = pursuit_bank(templates.waveforms, filters, calibration, software_chip(settings.chip)).to(settings.device)
+    bank = pursuit_bank(templates.waveforms, filters, calibration, software_chip(settings.chip))
+    bank = replace(bank, amplitude_spreads=templates.amplitude_spreads).to(settings.device)
     return program_chip(PursuitRule(), bank, calibration, pick_noise_sample(templates.residual), settings.seed)
 
 

@@ -1,6 +1,7 @@
 """Learning units from across a recording of any length and width, in bounded memory."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from spikeinterface.core import BaseRecording
@@ -8,7 +9,7 @@ from spikeinterface.core import BaseRecording
 from xbar_sort.io.limits import MAX_UNITS
 from xbar_sort.sorting.inputs.settings import Settings
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData, pieces_across, read_pieces, top_up_margin
-from xbar_sort.sorting.preprocessing.front_end import FrontEnd
+from xbar_sort.sorting.preprocessing.front_end import FrontEnd, pass_templates
 from xbar_sort.sorting.templates.learning import learn_templates
 from xbar_sort.sorting.templates.motion import Drift, can_estimate_drift, estimate_drift
 from xbar_sort.sorting.templates.neighbourhoods import Neighbourhood, neighbourhoods
@@ -16,6 +17,7 @@ from xbar_sort.sorting.templates.software import match_in_software
 from xbar_sort.sorting.templates.survey import PEAK, rare_peak_pieces, scan_peaks
 from xbar_sort.sorting.templates.template_set import TemplateSet, first_guess, measure_noise
 from xbar_sort.spikes.subtraction import without_spikes
+from xbar_sort.spikes.windows import Window
 
 # A neighbourhood is learnt from at least so many seconds, and from short pieces around rare spikes that add this share.
 _MIN_LENGTH_S, _RARE_SHARE = 24.0, 0.4
@@ -23,6 +25,15 @@ _MIN_LENGTH_S, _RARE_SHARE = 24.0, 0.4
 _CORE_SHARE = 0.6
 # Two neighbourhoods have found the same unit if its templates differ by less than this share of their energy.
 _SAME_UNIT = 0.1
+# A trough gives the spike time if it reaches this share of the peak that follows it.
+_TROUGH_SHARE = 0.6
+
+
+@dataclass
+class _Unit:
+    waveform: np.ndarray
+    spread: float
+    is_output: bool
 
 
 def learn_across(
@@ -46,7 +57,7 @@ def learn_across(
     if holds_all and drift is None and len(parts) == 1:
         return learn_templates(calibration, settings), None
 
-    def learn(part: Neighbourhood) -> tuple[np.ndarray, int]:
+    def learn(part: Neighbourhood) -> list[_Unit]:
         """Only the templates are returned, as the traces of all neighbourhoods would not fit in memory."""
         rate, width = calibration.rate, len(part.channels)
         pieces = pieces_across(num_samples, width, rate, _MIN_LENGTH_S)
@@ -60,30 +71,52 @@ def learn_across(
         waveforms[:, :, part.channels] = found.waveforms
         energies = np.square(waveforms).sum(axis=1)
         kept = energies[:, part.core].max(axis=1) >= _CORE_SHARE * energies.max(axis=1)
-        return waveforms[kept] * (calibration.noise_levels > 0), int(kept[: found.num_named].sum())
+        waveforms *= calibration.noise_levels > 0
+        spreads = np.zeros(len(kept)) if found.amplitude_spreads is None else found.amplitude_spreads
+        return [
+            _Unit(waveforms[index].copy(), spreads[index], bool(index < found.num_named))
+            for index in np.flatnonzero(kept)
+        ]
 
-    waveforms, num_named = _joined(map(learn, parts))
-    residual = _residual(waveforms, calibration, settings, drift)
-    return TemplateSet(waveforms, num_named, residual, measure_noise(calibration, settings.chip, residual)), drift
+    units, shape = _joined(map(learn, parts)), (calibration.template_window(settings.chip).length, len(parts[0].core))
+    waveforms = np.array([unit.waveform for unit in units], np.float32).reshape(-1, *shape)
+    spreads, num_named = np.array([unit.spread for unit in units]), sum(unit.is_output for unit in units)
+    residual = _residual(waveforms, spreads, calibration, settings, drift)
+    return TemplateSet(
+        waveforms, num_named, residual, measure_noise(calibration, settings.chip, residual), spreads
+    ), drift
 
 
-def _joined(parts: Iterable[tuple[np.ndarray, int]]) -> tuple[np.ndarray, int]:
-    """Put the neighbourhoods' templates together, each unit once: the output units first, and the largest first."""
-    kept, named = list[np.ndarray](), list[bool]()
-    for waveforms, num_named in parts:
-        earlier = list(enumerate(kept))
-        for index, waveform in enumerate(waveforms):
-            peak = np.abs(waveform).max(axis=0).argmax()
-            twins = [at for at, other in earlier if other[:, peak].any() and _difference(waveform, other) < _SAME_UNIT]
-            if twins:
-                named[twins[0]] |= index < num_named
+def spike_time_shifts(
+    waveforms: np.ndarray, front_end: FrontEnd, calibration: CalibrationData, window: Window
+) -> np.ndarray:
+    """Return the samples from each learnt template's peak to its spike time, which is its trough if it has a clear one.
+
+    A causal filter delays a spike and swells its rebound. Passing the template through it backward undoes that.
+    """
+    shifts, levels = np.zeros(len(waveforms), np.int64), calibration.noise_levels
+    stages = [stage for stage in front_end.stages if not stage.keeps_shapes]
+    for unit, waveform in enumerate(waveforms):
+        in_phase = pass_templates(waveform[None, ::-1], stages, 0)[0, ::-1] / np.where(levels > 0, levels, np.inf)
+        lowest, highest = in_phase.min(axis=1), in_phase.max(axis=1)
+        is_trough = -lowest.min() > (_TROUGH_SHARE if lowest.argmin() < highest.argmax() else 1) * highest.max()
+        shifts[unit] = (lowest.argmin() if is_trough else highest.argmax()) - window.before
+    return shifts
+
+
+def _joined(parts: Iterable[list[_Unit]]) -> list[_Unit]:
+    """Put the neighbourhoods' units together, each once: the output units first, and the largest first."""
+    kept = list[_Unit]()
+    for units in parts:
+        earlier = kept.copy()
+        for unit in units:
+            peak = np.abs(unit.waveform).max(axis=0).argmax()
+            near = (other for other in earlier if other.waveform[:, peak].any())
+            if twin := next((one for one in near if _difference(unit.waveform, one.waveform) < _SAME_UNIT), None):
+                twin.is_output |= unit.is_output
             else:
-                kept.append(waveform)
-                named.append(index < num_named)
-    if not kept:
-        return waveforms, 0
-    order = np.lexsort(([-np.square(waveform).sum() for waveform in kept], np.logical_not(named)))[:MAX_UNITS]
-    return np.stack([kept[index] for index in order]), min(sum(named), MAX_UNITS)
+                kept.append(unit)
+    return sorted(kept, key=lambda unit: (not unit.is_output, -np.square(unit.waveform).sum()))[:MAX_UNITS]
 
 
 def _difference(one: np.ndarray, other: np.ndarray) -> float:
@@ -95,7 +128,7 @@ def _difference(one: np.ndarray, other: np.ndarray) -> float:
 
 
 def _residual(
-    waveforms: np.ndarray, calibration: CalibrationData, settings: Settings, drift: Drift | None
+    waveforms: np.ndarray, spreads: np.ndarray, calibration: CalibrationData, settings: Settings, drift: Drift | None
 ) -> np.ndarray:
     """Return the calibration traces as they were recorded, less the spikes of these templates."""
     if not len(waveforms):
@@ -103,7 +136,9 @@ def _residual(
     window, still = calibration.template_window(settings.chip), calibration
     if drift is not None:
         still = drift.corrected(calibration, np.arange(waveforms.shape[2]), np.empty_like(calibration.traces))
-    spikes = match_in_software(still, settings, first_guess(still, settings.chip, waveforms))
+    spikes = match_in_software(
+        still, settings, replace(first_guess(still, settings.chip, waveforms), amplitude_spreads=spreads)
+    )
     residual = without_spikes(still.traces, spikes, waveforms, window)
     if drift is not None:
         # Interpolation smooths the noise, so only the spikes are moved back.

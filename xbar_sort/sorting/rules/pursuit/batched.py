@@ -26,6 +26,7 @@ class DeviceTables:
             return torch.from_numpy(np.ascontiguousarray(array)).to(device)
 
         self.scales, self.energies = move(np.float32(1) / tables.gains), move(tables.energies)
+        self.precisions = move(tables.precisions)
         self.thresholds, self.reaches = move(tables.thresholds.astype(np.float32)), move(tables.reaches())
         self.neighbours, self.overlaps = (
             move(tables.neighbours[entries]),
@@ -33,9 +34,10 @@ class DeviceTables:
         )
 
 
-def fit_amplitudes(readings: Tensor, energies: Tensor) -> tuple[Tensor, Tensor]:
+def fit_amplitudes(
+    readings: Tensor, energies: Tensor, precision: Tensor | float = 1 / AMPLITUDE_STD**2
+) -> tuple[Tensor, Tensor]:
     """Return the most probable amplitude for each amplitude score, and the log-likelihood gain of such a spike."""
-    precision = 1 / AMPLITUDE_STD**2
     amplitudes = ((energies * readings + precision) / (energies + precision)).clamp_max(MAX_AMPLITUDE)
     return amplitudes, energies * amplitudes * (readings - amplitudes / 2) - precision * (amplitudes - 1) ** 2 / 2
 
@@ -84,7 +86,7 @@ class _Windows:
         peaks, frames = self.readings.masked_fill(barred, -torch.inf).max(dim=2)
         above = peaks > tables.thresholds
         readings = peaks.double().masked_fill(above.logical_not(), 0)
-        amplitudes, gains = fit_amplitudes(readings, tables.energies)
+        amplitudes, gains = fit_amplitudes(readings, tables.energies, tables.precisions)
         best, units = (gains * above).max(dim=1, keepdim=True)
         parts = [
             frames.gather(1, units).double(),

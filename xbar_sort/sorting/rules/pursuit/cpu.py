@@ -9,7 +9,6 @@ from xbar_sort.simd import vectors
 from xbar_sort.simd.vectors import LANES, load, scratch, spread, store
 from xbar_sort.sorting.rules.interface import BORDER
 from xbar_sort.sorting.rules.pursuit.tables import (
-    AMPLITUDE_STD,
     MAX_AMPLITUDE,
     REVISIONS,
     SETTLED,
@@ -66,16 +65,15 @@ class _Window(NamedTuple):
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
-def _fit(reading: _Float, energy: float) -> tuple[_Float, _Float]:
+def _fit(reading: _Float, energy: float, precision: float) -> tuple[_Float, _Float]:
     """Return the most probable amplitude for an amplitude score, and the log-likelihood gain of such a spike."""
-    precision = 1 / AMPLITUDE_STD**2
     amplitude = min((energy * reading + precision) / (energy + precision), MAX_AMPLITUDE)
     return amplitude, energy * amplitude * (reading - amplitude / 2) - precision * (amplitude - 1) ** 2 / 2
 
 
 @numba.njit(cache=True, nogil=True)
-def _gain(peak: np.float32, floor: np.float32, energy: float) -> np.float32:
-    return np.float32(max(_fit(peak, energy)[1], 0.0) if peak > floor else 0.0)
+def _gain(peak: np.float32, floor: np.float32, energy: float, precision: float) -> np.float32:
+    return np.float32(max(_fit(peak, energy, precision)[1], 0.0) if peak > floor else 0.0)
 
 
 @numba.njit(cache=True, nogil=True)
@@ -142,13 +140,13 @@ def _extend(
             while marked[word]:
                 unit = 8 * word + vectors.first_lane(marked[word]) // 8
                 peaks[unit], stale[unit] = _highest(readings, unit * width, bars, bar_rows[unit], width), False
-                gains[unit] = _gain(peaks[unit], layout.floors[unit], energies[unit])
+                gains[unit] = _gain(peaks[unit], layout.floors[unit], energies[unit], tables.precisions[unit])
         most = _highest(gains, 0, bars, len(peaks) * width, len(gains))
         if not most:
             break
         best = _position(gains, 0, bars, len(peaks) * width, len(gains), most)
         frame = _position(readings, best * width, bars, bar_rows[best], width, peaks[best])
-        amplitude = _fit(peaks[best], energies[best])[0]
+        amplitude = _fit(peaks[best], energies[best], tables.precisions[best])[0]
         _write(spikes, count, frame, best, amplitude, peaks[best])
         _subtract(window, frame, best, np.float32(amplitude), tables, layout)
         _block(window, placed, frame, best, 1, tables.refractory)
@@ -189,7 +187,7 @@ def _choose_again(
             store(view, at, vectors.choose(inside, load(view, at), spread(-np.inf)))
         bar = window.bar_rows[other] + first
         peak = _highest(view, 0, bars, bar, count)
-        gain = _gain(peak, layout.floors[other], tables.energies[other])
+        gain = _gain(peak, layout.floors[other], tables.energies[other], tables.precisions[other])
         if gain > most:
             choice, most = (first + _position(view, 0, bars, bar, count, peak), tables.neighbours[entry], peak), gain
     return choice
@@ -221,7 +219,7 @@ def _revise(
             _subtract(window, frame, unit, -size, tables, layout)
             size, changed, dropped[index] = np.float32(0), True, new_unit < 0
         if new_unit >= 0:
-            fitted = _fit(reading, tables.energies[new_unit])[0]
+            fitted = _fit(reading, tables.energies[new_unit], tables.precisions[new_unit])[0]
             _write(spikes, index, new_frame, new_unit, fitted, reading)
             _subtract(window, new_frame, new_unit, np.float32(fitted) - size, tables, layout)
             _block(window, placed, new_frame, new_unit, 1, tables.refractory)

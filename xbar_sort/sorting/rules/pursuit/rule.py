@@ -20,6 +20,7 @@ from xbar_sort.sorting.rules.pursuit.tables import (
     PursuitTables,
     amplitude_thresholds,
     balanced_energies,
+    prior_deviations,
     stored_overlaps,
 )
 from xbar_sort.spikes.windows import Window
@@ -88,10 +89,12 @@ def _measure_tables(scorer: Scorer, stimuli: CalibrationStimuli, noise_sample: n
     step = margin = (bank.window.length + bank.waveforms.shape[1]) // 2
     overlaps = responses[stored] / gains[neighbours, None]
     peaks = overlaps.max(axis=1) * (alive[neighbours] & alive[sources[stored]])
+    priors = prior_deviations(bank.amplitude_spreads, len(gains))
     return PursuitTables(
+        precisions=1 / priors**2,
         gains=gains,
         energies=balanced_energies(bank.snr_squared * level, sources[stored], neighbours, peaks),
-        thresholds=amplitude_thresholds(spreads),
+        thresholds=amplitude_thresholds(spreads, priors),
         ceilings=MAX_AMPLITUDE + 3 * spreads.astype(np.float64),
         starts=np.searchsorted(sources[stored], np.arange(len(gains) + 1)),
         neighbours=neighbours,
