@@ -87,7 +87,7 @@ def part_of(bank: FilterBank, filters: np.ndarray, channels: np.ndarray) -> Filt
         program=replace(program, shape=shape, blocks=tuple(blocks), levels=tuple(levels), scales=tuple(scales)),
         waveforms=np.ascontiguousarray(bank.waveforms[filters][:, :, channels]),
         snr_squared=bank.snr_squared[filters],
-        amplitude_spreads=None if bank.amplitude_spreads is None else bank.amplitude_spreads[filters],
+        amplitude_priors=None if bank.amplitude_priors is None else bank.amplitude_priors[filters],
         watched=None if bank.watched is None else bank.watched[np.ix_(filters, channels)],
     )
 

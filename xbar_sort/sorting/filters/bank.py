@@ -26,8 +26,8 @@ class FilterBank:
         Each template's squared signal-to-noise ratio in whitened noise, or zeros if the rule does not whiten.
     watched : (filters, channels)
         The trigger channels that enable each filter, or None if the chip has no gate.
-    amplitude_spreads : (filters,)
-        The standard deviation of each unit's relative amplitude in the calibration data, if that was measured.
+    amplitude_priors : (filters, 2)
+        The σ of each unit's relative amplitude, and the least amplitude that it is taken at, if they were measured.
     """
 
     program: Program
@@ -35,7 +35,7 @@ class FilterBank:
     waveforms: np.ndarray
     snr_squared: np.ndarray
     watched: np.ndarray | None
-    amplitude_spreads: np.ndarray | None = None
+    amplitude_priors: np.ndarray | None = None
 
     @property
     def window(self) -> Window:

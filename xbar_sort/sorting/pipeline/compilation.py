@@ -54,7 +54,7 @@ def compile_sorter(setup: SortSetup, settings: Settings) -> CompiledSorter:
         channel_order=canonical_order(setup.channel_ids),
         stages=setup.front_end.stages,
         units=setup.units,
-        bank=bank and replace(bank, amplitude_spreads=setup.amplitude_spreads),
+        bank=bank and replace(bank, amplitude_priors=setup.amplitude_priors),
         in_microvolts=setup.recording.get_channel_gains() is not None,
         noise=NoiseSample.of(setup.noise_sample, calibration.noise_levels),
     )
@@ -69,8 +69,8 @@ def on_ideal_chip(
         kept["gate.threshold"] = sorter.chip.gate.threshold
     chip = load_chip("ideal", kept)
     bank = sorter.bank and sorter.rule.make_bank(sorter.bank.waveforms[filters], setup.noise, setup.calibration, chip)
-    if bank and sorter.bank and sorter.bank.amplitude_spreads is not None:
-        bank = replace(bank, amplitude_spreads=sorter.bank.amplitude_spreads[filters])
+    if bank and sorter.bank and sorter.bank.amplitude_priors is not None:
+        bank = replace(bank, amplitude_priors=sorter.bank.amplitude_priors[filters])
     return replace(sorter, chip=chip, bank=bank)
 
 

@@ -124,7 +124,7 @@ def _bank_arrays(bank: FilterBank) -> dict[str, np.ndarray]:
         "blocks": np.array([(block.core, len(block.taps), len(block.filters)) for block in blocks], int).reshape(-1, 3),
         **{name: np.concatenate(parts) for name, parts in joined.items() if parts},
         **({} if bank.watched is None else {"watched": bank.watched}),
-        **({} if bank.amplitude_spreads is None else {"amplitude_spreads": bank.amplitude_spreads}),
+        **({} if bank.amplitude_priors is None else {"amplitude_priors": bank.amplitude_priors}),
     }
 
 
@@ -177,8 +177,8 @@ def _program(description: dict[str, Any], arrays: _Arrays, chip: Chip) -> Compil
             bank = FilterBank(_mapped_filters(arrays, chip, shape), rate, waveforms, snr_squared, watched)
         else:
             bank = rule.make_bank(waveforms, None, CalibrationData.of_white_noise(rate, num_channels), chip)
-        if "amplitude_spreads" in arrays:
-            bank = replace(bank, amplitude_spreads=_checked(arrays, "amplitude_spreads", shape[:1], "f", (0, np.inf)))
+        if "amplitude_priors" in arrays:
+            bank = replace(bank, amplitude_priors=_checked(arrays, "amplitude_priors", (shape[0], 2), "f", (0.01, 1)))
     if "noise" in arrays:
         noise = NoiseSample(
             _checked(arrays, "noise", (None, num_channels), "f"),

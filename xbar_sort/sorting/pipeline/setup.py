@@ -26,7 +26,7 @@ from xbar_sort.sorting.preprocessing.calibration import (
 )
 from xbar_sort.sorting.preprocessing.front_end import FrontEnd, StageMode
 from xbar_sort.sorting.rules.registry import RULES
-from xbar_sort.sorting.templates.amplitudes import amplitude_spreads
+from xbar_sort.sorting.templates.amplitudes import amplitude_priors
 from xbar_sort.sorting.templates.background import templates_from_spikes, templates_from_waveforms
 from xbar_sort.sorting.templates.given_units import Units, channel_units, units_from_spikes, units_from_templates
 from xbar_sort.sorting.templates.motion import Drift, drift_notes
@@ -63,8 +63,8 @@ class SortSetup:
         The spikes of this recording that came with the templates, if any did.
     drift
         The tissue's motion, if the units were learnt across any. The templates are those at its median position.
-    amplitude_spreads
-        The standard deviation of each template's relative amplitude, if that was measured.
+    amplitude_priors
+        As in `FilterBank`.
     """
 
     recording: BaseRecording
@@ -80,7 +80,7 @@ class SortSetup:
     calibration_span: tuple[int, int]
     given_spikes: Spikes | None = None
     drift: Drift | None = None
-    amplitude_spreads: np.ndarray | None = None
+    amplitude_priors: np.ndarray | None = None
 
 
 def set_up(recording: BaseRecording, templates: TemplatesLike, settings: Settings) -> SortSetup:
@@ -100,7 +100,7 @@ def set_up(recording: BaseRecording, templates: TemplatesLike, settings: Setting
         recording, front_end, modes, settings, None if learns else length, labels, known_peak
     )
 
-    found = drift = spreads = None
+    found = drift = priors = None
     if not rule.takes_templates:
         units = channel_units(calibration, channel_ids, order)
         notes += [f"the rule {rule.name} has a unit for each channel, so no template was used"] * (
@@ -126,10 +126,10 @@ def set_up(recording: BaseRecording, templates: TemplatesLike, settings: Setting
         if labels is not None:
             found = templates_from_spikes(calibration, chip, waveforms, labels.of_units(present))
         found = found or templates_from_waveforms(calibration, settings, waveforms)
-        waveforms, residual, spreads = found.waveforms, found.residual, found.amplitude_spreads
+        waveforms, residual, priors = found.waveforms, found.residual, found.amplitude_priors
         if labels is not None:
-            spreads = amplitude_spreads(
-                residual, labels.of_units(present), waveforms, calibration.template_window(chip)
+            priors = amplitude_priors(
+                residual, labels.of_units(present), waveforms, calibration.template_window(chip), calibration.rate
             )
     noise = found.noise if found else measure_noise(calibration, chip, residual) if settings.remakes_filters else None
     return SortSetup(
@@ -145,7 +145,7 @@ def set_up(recording: BaseRecording, templates: TemplatesLike, settings: Setting
         notes=(*notes, *calibration_notes(recording.channel_ids, calibration), *unit_notes(units.ids, present, labels)),
         given_spikes=given.spikes,
         drift=drift,
-        amplitude_spreads=spreads,
+        amplitude_priors=priors,
         calibration_span=(min(calibration.pieces)[0] if not learns else 0, length),
     )
 

@@ -16,6 +16,7 @@ from xbar_sort.sorting.filters.denoising import denoise
 from xbar_sort.sorting.filters.noise_model import NoiseModel
 from xbar_sort.sorting.pipeline.setup import SortSetup
 from xbar_sort.sorting.rules.interface import DecisionRule
+from xbar_sort.sorting.rules.pursuit.tables import usual_priors
 from xbar_sort.spikes.subtraction import without_spikes
 from xbar_sort.spikes.trains import Spikes
 from xbar_sort.spikes.waveforms import add_snippets
@@ -31,6 +32,8 @@ _MOMENTUM, _STEP_SHARE = 0.7, 0.4
 _FIRST_SPIKES, _MIN_SPIKES = 100, 3
 # A spike is not summed if a unit that reaches this share of its peak, on its peak channel, fires this near.
 _RIVAL_SHARE, _RIVAL_MS = 0.5, 1.0
+# Only spikes of these amplitudes are summed. Smaller ones are often other cells', and would pull a template to them.
+_TYPICAL, _HIGHEST_FLOOR = (0.78, 1.5), 0.72
 # A unit's sums are kept on this many times as many channels as its filter may use: the nearest to its peak.
 _SPARE_CHANNELS = 1.5
 
@@ -51,6 +54,7 @@ class Tracker:
         calibration, noise = setup.calibration, setup.noise
         self.bank, self._calibration, self._noise, self._rule, self._drift = bank, calibration, noise, rule, setup.drift
         self._interval_frames, self._interval_s, self._epoch = interval_frames, interval_frames / bank.rate, 0
+        self._priors = usual_priors(len(bank.waveforms)) if bank.amplitude_priors is None else bank.amplitude_priors
         self._learnt = self._anchors = bank.waveforms
         if self._drift is not None:
             self._anchors = self._predicted()
@@ -76,7 +80,8 @@ class Tracker:
         self.num_spikes += len(spikes)
         # The amplitudes stay on the chip, so every spike is subtracted at its usual size.
         left = without_spikes(samples, Spikes.of(spikes.frames, spikes.units), self.bank.waveforms, self.window)
-        summed = spikes[self._alone(spikes) & self.window.fits(spikes.frames, len(samples))]
+        is_typical = (spikes.amplitudes > _TYPICAL[0]) & (spikes.amplitudes < _TYPICAL[1])
+        summed = spikes[self._alone(spikes) & is_typical & self.window.fits(spikes.frames, len(samples))]
         summed = summed[self._counts[summed.units] + summed.ranks() < TRACKED_SPIKES]
         add_snippets(left, summed.frames - self.window.before, summed.units, self._sums)
         self._counts += summed.counts(len(self._counts))
@@ -119,7 +124,11 @@ class Tracker:
 
     def _compiled(self, waveforms: np.ndarray) -> FilterBank:
         bank = self._rule.make_bank(waveforms, self._noise, self._calibration, self.bank.program.chip)
-        return replace(bank, amplitude_spreads=self.bank.amplitude_spreads)
+        # A unit that shrinks keeps its threshold for as long as it can, as the background below has not shrunk with it.
+        sizes = np.sqrt(np.square(waveforms).sum(axis=(1, 2)) / np.square(self._learnt).sum(axis=(1, 2)).clip(1e-30))
+        deviations, floors = self._priors.T
+        floors = np.clip(floors / sizes.clip(1e-3), floors, _HIGHEST_FLOOR)
+        return replace(bank, amplitude_priors=np.column_stack([deviations, floors]))
 
     def _moved(self, units: np.ndarray) -> np.ndarray:
         """Update the Kalman state of ``units``, and return their predicted templates for the next epoch."""

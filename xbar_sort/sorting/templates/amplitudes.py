@@ -1,35 +1,57 @@
-"""How much each unit's amplitude varies: in bursts, and as a cell fades or the probe moves."""
+"""How much each unit's amplitude varies: within bursts, and over time as a cell fades or the probe moves."""
 
 import numpy as np
 
+from xbar_sort.sorting.rules.pursuit.tables import AMPLITUDE_STD, MIN_AMPLITUDE, usual_priors
 from xbar_sort.spikes.trains import Spikes
 from xbar_sort.spikes.windows import Window
 
-_MIN_SPIKES, _MOST_SPIKES = 20, 300
+# A unit is judged by at most so many spikes, in classes of at least the second number.
+_MOST_SPIKES, _MIN_CLASS = 600, 8
 _CHANNELS, _REACH_SHARE = 8, 0.15
-# The quantiles that a spread is measured between, and how many σ of a normal distribution lie between them.
-_QUANTILES, _SIGMAS_BETWEEN = (0.07, 0.93), 2.95
+# A spike's place in its burst is the number of its unit's spikes in this time before it, up to the second figure.
+_BURST_MS, _LONGEST_BURST = 25.0, 4
+_PERIODS = 6
+# The prior is this multiple of the systematic spread, with so much for chance, and at most so wide.
+_MARGIN, _CHANCE_STD, _MAX_STD = 1.25, 0.08, 0.4
+# The least amplitude is this share of the smallest class's, and no less than the second figure.
+_FLOOR_SHARE, _LOWEST_AMPLITUDE = 0.6, 0.25
 
 
-def amplitude_spreads(residual: np.ndarray, spikes: Spikes, templates: np.ndarray, window: Window) -> np.ndarray:
-    """Return the standard deviation of each unit's relative amplitude, less what the noise adds, or 0 if unknown.
+def amplitude_priors(
+    residual: np.ndarray, spikes: Spikes, templates: np.ndarray, window: Window, rate: float
+) -> np.ndarray:
+    """Return for each template the σ of its amplitude's prior, and its least amplitude, as an array (templates, 2).
 
-    ``residual`` is the traces with ``spikes`` subtracted, so that colliding spikes do not count.
+    Only what a spike's place in a burst, or its time, explains can widen a prior. Other cells' small spikes come at
+    random, and would otherwise draw a unit ever further down into the background. ``residual`` is the traces with
+    ``spikes`` subtracted, so that colliding spikes do not count.
     """
-    spreads, reach = np.zeros(len(templates)), round(_REACH_SHARE * window.length)
+    priors, reach = usual_priors(len(templates)), round(_REACH_SHARE * window.length)
     lags, whole = np.arange(-reach, reach + 1), spikes[window.fits(spikes.frames, len(residual))]
-    anywhere = np.linspace(window.before, len(residual) - window.length, _MOST_SPIKES).astype(np.int64)
-    for unit in np.flatnonzero(whole.counts(len(templates))[: len(templates)] >= _MIN_SPIKES):
+    whole = whole[np.argsort(whole.frames)]
+    for unit in np.flatnonzero(whole.counts(len(templates)) >= 3 * _MIN_CLASS):
         own, channels = whole[whole.units == unit], np.argsort(-np.abs(templates[unit]).max(axis=0))[:_CHANNELS]
-        own, shape = (
-            own[np.arange(0, len(own), -(-len(own) // _MOST_SPIKES))],
+        places = np.arange(len(own)) - np.searchsorted(own.frames, own.frames - _BURST_MS * rate / 1000)
+        some, shape = (
+            np.arange(0, len(own), -(-len(own) // _MOST_SPIKES)),
             templates[unit][window.before + lags][:, channels],
         )
-        axis = shape / max(float(np.square(shape).sum()), 1e-30)
-        left, noise = (
-            np.einsum("ntc,tc->n", residual[(frames[:, None] + lags)[..., None], channels], axis)
-            for frames in (own.frames, anywhere)
-        )
-        total, chance = (np.diff(np.quantile(values, _QUANTILES))[0] for values in (own.amplitudes + left, noise))
-        spreads[unit] = np.sqrt(max(total**2 - chance**2, 0)) / _SIGMAS_BETWEEN
-    return spreads
+        left = np.einsum("ntc,tc->n", residual[(own.frames[some, None] + lags)[..., None], channels], shape)
+        amplitudes = own.amplitudes[some] + left / max(float(np.square(shape).sum()), 1e-30)
+        by_place = _class_effects(amplitudes, np.minimum(places[some], _LONGEST_BURST))
+        by_time = _class_effects(amplitudes - by_place, np.arange(len(some)) * _PERIODS // len(some))
+        deviation = np.hypot(_MARGIN * (by_place + by_time).std(), _CHANCE_STD)
+        floor = _FLOOR_SHARE * (1 + by_place.min()) * (1 + by_time.min())
+        priors[unit] = np.clip(deviation, AMPLITUDE_STD, _MAX_STD), np.clip(floor, _LOWEST_AMPLITUDE, MIN_AMPLITUDE)
+    return priors
+
+
+def _class_effects(values: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """For each value, how far its class's median lies from the mean of all, less that median's standard error."""
+    effects = np.zeros(len(values))
+    for label in np.flatnonzero(np.bincount(classes) >= _MIN_CLASS):
+        members = values[classes == label]
+        effect, error = np.median(members) - values.mean(), members.std() / np.sqrt(len(members))
+        effects[classes == label] = np.sign(effect) * max(abs(effect) - error, 0)
+    return effects

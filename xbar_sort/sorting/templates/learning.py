@@ -15,7 +15,7 @@ from xbar_sort.sorting.filters.denoising import denoise
 from xbar_sort.sorting.filters.noise_model import NoiseModel
 from xbar_sort.sorting.inputs.settings import Settings
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
-from xbar_sort.sorting.templates.amplitudes import amplitude_spreads
+from xbar_sort.sorting.templates.amplitudes import amplitude_priors
 from xbar_sort.sorting.templates.least_squares import fit_templates_lstsq
 from xbar_sort.sorting.templates.software import match_in_software
 from xbar_sort.sorting.templates.sparsity import sparsity_of_templates
@@ -137,4 +137,8 @@ def _templates(
     change = fit_templates_lstsq(left, spikes, window, sparsity_of_templates(calibration, chip, means))
     without_spikes(left, spikes, change, window, out=left)
     waveforms = denoise(means + change, spikes.counts(len(means)), previous.noise)
-    return replace(previous, waveforms=waveforms, amplitude_spreads=amplitude_spreads(left, spikes, waveforms, window))
+    return replace(
+        previous,
+        waveforms=waveforms,
+        amplitude_priors=amplitude_priors(left, spikes, waveforms, window, calibration.rate),
+    )

@@ -27,7 +27,7 @@ def software_matcher(
 ) -> Matcher:
     """Program and calibrate a chip with no non-idealities, to run matching pursuit with these ``filters``."""
     bank = pursuit_bank(templates.waveforms, filters, calibration, software_chip(settings.chip))
-    bank = replace(bank, amplitude_spreads=templates.amplitude_spreads).to(settings.device)
+    bank = replace(bank, amplitude_priors=templates.amplitude_priors).to(settings.device)
     return program_chip(PursuitRule(), bank, calibration, pick_noise_sample(templates.residual), settings.seed)
 
 

@@ -18,15 +18,15 @@ _FIRST_VALUES = 1 << 23
 class TemplateSet:
     """Templates (units, samples, channels), with the residual traces and their noise model.
 
-    The first ``num_named`` templates are the output units, and the rest are background. ``amplitude_spreads``
-    has the standard deviation of each template's relative amplitude, if that was measured.
+    The first ``num_named`` templates are the output units, and the rest are background. ``amplitude_priors``
+    is as in `FilterBank`.
     """
 
     waveforms: np.ndarray
     num_named: int
     residual: np.ndarray
     noise: NoiseModel
-    amplitude_spreads: np.ndarray | None = None
+    amplitude_priors: np.ndarray | None = None
 
 
 def measure_noise(calibration: CalibrationData, chip: Chip, residual: np.ndarray) -> NoiseModel:

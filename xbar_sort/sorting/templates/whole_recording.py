@@ -10,6 +10,7 @@ from xbar_sort.io.limits import MAX_UNITS
 from xbar_sort.sorting.inputs.settings import Settings
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData, pieces_across, read_pieces, top_up_margin
 from xbar_sort.sorting.preprocessing.front_end import FrontEnd, pass_templates
+from xbar_sort.sorting.rules.pursuit.tables import usual_priors
 from xbar_sort.sorting.templates.learning import learn_templates
 from xbar_sort.sorting.templates.motion import Drift, can_estimate_drift, estimate_drift
 from xbar_sort.sorting.templates.neighbourhoods import Neighbourhood, neighbourhoods
@@ -32,7 +33,7 @@ _TROUGH_SHARE = 0.6
 @dataclass
 class _Unit:
     waveform: np.ndarray
-    spread: float
+    prior: np.ndarray
     is_output: bool
 
 
@@ -72,18 +73,18 @@ def learn_across(
         energies = np.square(waveforms).sum(axis=1)
         kept = energies[:, part.core].max(axis=1) >= _CORE_SHARE * energies.max(axis=1)
         waveforms *= calibration.noise_levels > 0
-        spreads = np.zeros(len(kept)) if found.amplitude_spreads is None else found.amplitude_spreads
+        priors = usual_priors(len(kept)) if found.amplitude_priors is None else found.amplitude_priors
         return [
-            _Unit(waveforms[index].copy(), spreads[index], bool(index < found.num_named))
+            _Unit(waveforms[index].copy(), priors[index], bool(index < found.num_named))
             for index in np.flatnonzero(kept)
         ]
 
     units, shape = _joined(map(learn, parts)), (calibration.template_window(settings.chip).length, len(parts[0].core))
     waveforms = np.array([unit.waveform for unit in units], np.float32).reshape(-1, *shape)
-    spreads, num_named = np.array([unit.spread for unit in units]), sum(unit.is_output for unit in units)
-    residual = _residual(waveforms, spreads, calibration, settings, drift)
+    priors, num_named = np.reshape([unit.prior for unit in units], (-1, 2)), sum(unit.is_output for unit in units)
+    residual = _residual(waveforms, priors, calibration, settings, drift)
     return TemplateSet(
-        waveforms, num_named, residual, measure_noise(calibration, settings.chip, residual), spreads
+        waveforms, num_named, residual, measure_noise(calibration, settings.chip, residual), priors
     ), drift
 
 
@@ -128,7 +129,7 @@ def _difference(one: np.ndarray, other: np.ndarray) -> float:
 
 
 def _residual(
-    waveforms: np.ndarray, spreads: np.ndarray, calibration: CalibrationData, settings: Settings, drift: Drift | None
+    waveforms: np.ndarray, priors: np.ndarray, calibration: CalibrationData, settings: Settings, drift: Drift | None
 ) -> np.ndarray:
     """Return the calibration traces as they were recorded, less the spikes of these templates."""
     if not len(waveforms):
@@ -137,7 +138,7 @@ def _residual(
     if drift is not None:
         still = drift.corrected(calibration, np.arange(waveforms.shape[2]), np.empty_like(calibration.traces))
     spikes = match_in_software(
-        still, settings, replace(first_guess(still, settings.chip, waveforms), amplitude_spreads=spreads)
+        still, settings, replace(first_guess(still, settings.chip, waveforms), amplitude_priors=priors)
     )
     residual = without_spikes(still.traces, spikes, waveforms, window)
     if drift is not None:

@@ -20,8 +20,8 @@ from xbar_sort.sorting.rules.pursuit.tables import (
     PursuitTables,
     amplitude_thresholds,
     balanced_energies,
-    prior_deviations,
     stored_overlaps,
+    usual_priors,
 )
 from xbar_sort.spikes.windows import Window
 
@@ -89,9 +89,9 @@ def _measure_tables(scorer: Scorer, stimuli: CalibrationStimuli, noise_sample: n
     step = margin = (bank.window.length + bank.waveforms.shape[1]) // 2
     overlaps = responses[stored] / gains[neighbours, None]
     peaks = overlaps.max(axis=1) * (alive[neighbours] & alive[sources[stored]])
-    priors = prior_deviations(bank.amplitude_spreads, len(gains))
+    priors = usual_priors(len(gains)) if bank.amplitude_priors is None else bank.amplitude_priors
     return PursuitTables(
-        precisions=1 / priors**2,
+        precisions=1 / priors[:, 0] ** 2,
         gains=gains,
         energies=balanced_energies(bank.snr_squared * level, sources[stored], neighbours, peaks),
         thresholds=amplitude_thresholds(spreads, priors),

@@ -11,9 +11,6 @@ from xbar_sort.crossbar.converters import top_code
 AMPLITUDE_STD = 0.15
 MAX_AMPLITUDE = 2.0
 MIN_AMPLITUDE = 0.5
-# A unit that was seen to vary more has a wider prior, of this multiple of its spread and at most so wide. Its least
-# amplitude is as many of those σ below 1 as any other unit's, but no less than the last figure.
-_SPREAD_MARGIN, _MAX_STD, _LOWEST_AMPLITUDE = 1.25, 0.4, 0.25
 REVISIONS = 3
 # A refitting pass that moves no spike, and no amplitude by more than this, is the last.
 SETTLED = 0.05
@@ -81,26 +78,23 @@ def stored_overlaps(overlaps: np.ndarray, bits: int) -> np.ndarray:
     return (np.rint(overlaps / steps) * steps).astype(np.float32)
 
 
-def prior_deviations(amplitude_spreads: np.ndarray | None, num_filters: int) -> np.ndarray:
-    """Return the standard deviation of each filter's amplitude prior, given the spreads that were measured."""
-    measured = np.zeros(num_filters) if amplitude_spreads is None else amplitude_spreads
-    return np.clip(_SPREAD_MARGIN * measured, AMPLITUDE_STD, _MAX_STD)
+def usual_priors(num_filters: int) -> np.ndarray:
+    """Return the `FilterBank.amplitude_priors` of units whose amplitudes were not seen to vary."""
+    return np.tile([AMPLITUDE_STD, MIN_AMPLITUDE], (num_filters, 1))
 
 
 def amplitude_thresholds(spreads: np.ndarray, priors: np.ndarray) -> np.ndarray:
     """Return the amplitude at which a peak is as likely a spike as noise, for noise whose σ is ``spreads``.
 
     By Rice's formula, Gaussian noise has f z exp(-z²/2) peaks a second for each unit of height z. Spikes have
-    normal amplitudes about 1. No threshold is under ``MIN_AMPLITUDE``, since real noise is not Gaussian.
+    normal amplitudes about 1. No threshold is under its unit's floor, since real noise is not Gaussian.
     """
     heights = np.linspace(3, 6, 301)[:, None]
-    widths = np.hypot(priors / spreads, 1)
+    widths = np.hypot(priors[:, 0] / spreads, 1)
     spikes = _FIRING_HZ * norm.pdf(heights, 1 / spreads, widths)
     likelier = spikes > _CROSSING_HZ * heights * np.exp(-(heights**2) / 2)
     crossings = np.where(likelier.any(axis=0), heights[likelier.argmax(axis=0), 0], heights[-1])
-    return np.maximum(
-        crossings * spreads, np.maximum(1 - (1 - MIN_AMPLITUDE) * priors / AMPLITUDE_STD, _LOWEST_AMPLITUDE)
-    )
+    return np.maximum(crossings * spreads, priors[:, 1])
 
 
 def balanced_energies(energies: np.ndarray, sources: np.ndarray, filters: np.ndarray, peaks: np.ndarray) -> np.ndarray:
