@@ -15,7 +15,7 @@ from xbar_sort.config import Config, explain
 from xbar_sort.devices.figures import DEFAULT_MODEL
 from xbar_sort.errors import InputError
 from xbar_sort.shipped import shipped_files
-from xbar_sort.textfiles import check_format_version, read_toml
+from xbar_sort.textfiles import check_format_version, plain_syntax, read_toml
 
 FORMAT_VERSION = 1
 _FILE_KEYS = ("base", "format_version")
@@ -85,7 +85,7 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
     """Read ``KEY=VALUE`` texts. A value is TOML, or else a bare word."""
     overrides = {}
     for assignment in assignments:
-        key, _, text = (part.strip() for part in assignment.partition("="))
+        key, _, text = (part.strip() for part in plain_syntax(assignment).partition("="))
         if not key or not text:
             raise InputError(f"cannot read the setting {assignment!r}; write KEY=VALUE, as in weights.bits=3")
         try:

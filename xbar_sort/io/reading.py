@@ -1,6 +1,5 @@
 """What the readers share: one-line errors for missing and damaged files."""
 
-import codecs
 import json
 import re
 from collections.abc import Iterator
@@ -12,13 +11,13 @@ import numpy as np
 
 from xbar_sort.errors import InputError
 from xbar_sort.io.limits import MAX_TEXT_BYTES
-from xbar_sort.textfiles import decode_text
+from xbar_sort.textfiles import decode_text, plain_syntax
 
 _ASSIGNMENT = re.compile(r"^[ \t]*(\w+)[ \t]*=[ \t]*([\[(].*(?:\n(?![ \t]*\w+[ \t]*=).*)*|.*)", re.MULTILINE)
 
 
 def existing_path(path: str | Path) -> Path:
-    """`path`, which must exist and must not be a pickle."""
+    """Return `path` as a ``Path``, after checking that it exists and is not a pickle."""
     path = Path(path)
     if not path.exists():
         raise InputError(f"{path} does not exist; check the path")
@@ -35,7 +34,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a parser raises on a damaged file into an ``InputError`` that names the file."""
     try:
         yield
-    except InputError:
+    except (InputError, Warning):
         raise
     # h5py, zarr, zipfile and SpikeInterface's assertions have no narrower base in common.
     except Exception as error:
@@ -46,30 +45,41 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """The object that a JSON file holds."""
+    """Read a JSON file that holds an object. Typographic spaces and quotes are forgiven."""
     with reading(path, "JSON"):
-        content = json.loads(decode_text(path.read_bytes(), str(path)))
+        text = decode_text(path.read_bytes(), str(path))
+        try:
+            content = json.loads(text)
+        except json.JSONDecodeError:
+            content = json.loads(plain_syntax(text))
         if not isinstance(content, dict):
             raise ValueError("it holds no object")
     return content
 
 
 def read_array(path: Path) -> np.ndarray:
-    """The array in a ``.npy`` file, which may not be a pickle."""
+    """Load a ``.npy`` file. One that holds pickled objects is refused."""
     with reading(path, "a NumPy array"):
         return np.load(path, allow_pickle=False)
 
 
+def optional_array(path: Path) -> np.ndarray | None:
+    """Load a ``.npy`` file, or return None if there is none or it holds pickled objects."""
+    try:
+        return np.load(path, allow_pickle=False) if path.is_file() else None
+    except ValueError as error:
+        if "allow_pickle" not in str(error):
+            raise
+    return None
+
+
 def read_loose_text(path: Path) -> str:
-    """Text of which only the ASCII matters, so that a comment or a path may be in any code page."""
+    """Read a small text file, whose comments may be in any code page."""
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"{path} is over the limit of {MAX_TEXT_BYTES:,} bytes; is it the right file?")
-    data = path.read_bytes()
-    if not data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)):
-        data = data.decode(errors="replace").encode()
-    return decode_text(data, str(path))
+    return decode_text(path.read_bytes(), str(path))
 
 
 def read_assignments(path: Path) -> dict[str, str]:
-    """The text after the sign on each line of the form ``name = value``. A list may go on over more lines."""
-    return {name: value.strip() for name, value in _ASSIGNMENT.findall(read_loose_text(path).replace("\xa0", " "))}
+    """Read the lines of the form ``name = value``, leaving each value as text. A list may span several lines."""
+    return {name: value.strip() for name, value in _ASSIGNMENT.findall(plain_syntax(read_loose_text(path)))}

@@ -1,6 +1,8 @@
 import gzip
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from xbar_sort.errors import InputError
 from xbar_sort.io.tables.measurements import Layout, read_measurements
@@ -20,6 +22,8 @@ def read(tmp_path, content, **layout):
     [
         (PLAIN, {}),
         (PLAIN.encode("utf-8-sig"), {}),
+        (PLAIN.encode("cp1252"), {}),
+        (PLAIN.replace(" ", "\xa0").replace("12.5", "\u200b1250e\u20132"), {}),
         (PLAIN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"), {}),
         (gzip.compress(PLAIN.encode(), mtime=0), {}),
         (PLAIN.replace(",", ";").replace(".", ","), {}),
@@ -56,6 +60,26 @@ def test_rows_with_gaps_are_left_out_and_counted(tmp_path):
     assert notes[-1] == "rows left out for a missing value: 2, the first on line 2"
 
 
+def test_a_row_of_error_values_is_counted_and_is_no_header(tmp_path):
+    data, notes = read(tmp_path, PLAIN.replace("\n10", "\n#N/A,#N/A,#N/A\n#N/A,3,60\n10"))
+    assert data.target_siemens == pytest.approx([10e-6, 40e-6])
+    assert notes[-1] == "rows left out for a missing value: 2, the first on line 2"
+
+
+@given(
+    st.lists(st.tuples(st.integers(1, 400), st.integers(-9, 9)), min_size=2, max_size=8, unique_by=lambda row: row[0]),
+    st.sampled_from([",.", ";,", ";.", "\t,", "\t.", "|."]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+)
+def test_any_dialect_gives_the_same_numbers(tmp_path_factory, rows, marks, encoding, newline):
+    values = [(target, target + error / 100) for target, error in rows]
+    lines = [("target (µS)", "measured (µS)"), *((f"{a}", f"{b:.2f}".replace(".", marks[1])) for a, b in values)]
+    data, _ = read(tmp_path_factory.mktemp("table"), newline.join(map(marks[0].join, lines)).encode(encoding))
+    assert 1e6 * data.target_siemens == pytest.approx([target for target, _ in values])
+    assert 1e6 * data.measured_siemens == pytest.approx([measured for _, measured in values])
+
+
 def test_a_read_just_below_zero_is_kept(tmp_path):
     assert read(tmp_path, PLAIN + "0,-0.1,60\n")[0].measured_siemens[-1] == pytest.approx(-1e-7)
 
@@ -66,7 +90,10 @@ def test_a_read_just_below_zero_is_kept(tmp_path):
         ("", {}, "no rows"),
         (b"PK\x03\x04", {}, "save the table as CSV"),
         (gzip.compress(PLAIN.encode(), mtime=0)[:-12], {}, "damaged"),
-        (PLAIN.encode("cp1252"), {}, "UTF-8"),
+        (PLAIN.encode("shift_jis", "ignore").replace(b"(S", b"(\x83\xcaS"), {}, "unit of column 1"),
+        (PLAIN + "10³,12,60\n", {}, "line 4: '10³' is not a number"),
+        (PLAIN + "#####,12,60\n", {}, "line 4: '#####' is not a number"),
+        (PLAIN + "#REF!,#REF!,#REF!\n", {}, "line 4: '#REF!' is not a number"),
         (PLAIN.replace(" (µS)", ""), {}, "unit of column 1 'target' is unclear; give --unit"),
         (PLAIN.replace("µS", "mohm"), {}, "unclear"),
         (PLAIN.replace(" (s)", ""), {}, "--time-unit"),

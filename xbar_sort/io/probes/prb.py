@@ -1,4 +1,7 @@
-"""The values in a ``.prb`` file. It is Python, but is never run: only the forms that build data are understood."""
+"""Reading a ``.prb`` probe file without running it.
+
+The file is Python source. Its syntax tree is walked by a small evaluator that knows only the forms that build data.
+"""
 
 import ast
 import operator
@@ -8,6 +11,7 @@ from typing import Any
 
 from xbar_sort.errors import InputError
 from xbar_sort.io.reading import read_loose_text
+from xbar_sort.textfiles import plain_syntax
 
 _MAX_STEPS = 2_000_000
 _MAX_LENGTH = 100_000
@@ -17,7 +21,7 @@ Names = dict[str, Any]
 
 
 def _range(*bounds: int) -> list[int]:
-    """A list, as in Python 2, whose files add ranges together."""
+    """Return a list, as Python 2 did, because older files add ranges together."""
     if len(range(*bounds)) > _MAX_LENGTH:
         raise ValueError("the range is too long")
     return list(range(*bounds))
@@ -64,10 +68,10 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 
 
 def read_prb(path: Path) -> Names:
-    """The names that the file assigns, with their values."""
+    """Return the variables that the file assigns, by name."""
     reader, names = _Reader(), dict[str, Any]()
     try:
-        reader.statements(ast.parse(read_loose_text(path).replace("\xa0", " ")).body, names)
+        reader.statements(ast.parse(plain_syntax(read_loose_text(path))).body, names)
     except InputError:
         raise
     except (SyntaxError, ValueError, TypeError, LookupError, ArithmeticError, RecursionError) as error:
@@ -80,6 +84,8 @@ def read_prb(path: Path) -> Names:
 
 
 class _Reader:
+    """Evaluates literals, arithmetic, loops and comprehensions, within a budget of steps."""
+
     def __init__(self) -> None:
         self.line, self._steps = 1, 0
 

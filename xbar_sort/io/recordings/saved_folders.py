@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from spikeinterface.core import BaseRecording, BinaryRecordingExtractor
 
-from xbar_sort.io.reading import read_json, reading
+from xbar_sort.io.reading import optional_array, read_json, reading
 from xbar_sort.io.recordings.channels import CHANNEL_PROPERTIES, attach_probes
 from xbar_sort.io.recordings.raw import check_file_size, sample_type
 
@@ -33,7 +33,7 @@ def read_binary_folder(folder: Path) -> BaseRecording:
             **{key: saved.get(key) for key in ("gain_to_uV", "offset_to_uV", "is_filtered")},
         )
         for key in CHANNEL_PROPERTIES:
-            values = plain_array(folder / "properties" / f"{key}.npy")
+            values = optional_array(folder / "properties" / f"{key}.npy")
             if values is not None:
                 recording.set_property(key, values)
         for name in ("probegroup.json", "probe.json"):

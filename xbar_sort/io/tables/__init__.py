@@ -1,4 +1,4 @@
-"""Tables that people type or export.
+"""Tables that people type or export from a spreadsheet.
 
-This package owns the readers of measured cells and of known bad cells.
+`measurements.read_measurements` reads a lab's measured cells, and `bad_cells.read_bad_cells` a list of faulty ones.
 """

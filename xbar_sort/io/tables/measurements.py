@@ -14,6 +14,7 @@ import numpy as np
 
 from xbar_sort.devices.fit import Floats, Measurements
 from xbar_sort.errors import InputError
+from xbar_sort.io.tables.spreadsheets import plain_table, starts_with_error
 from xbar_sort.textfiles import decode_text
 
 MAX_TABLE_BYTES = 100_000_000
@@ -56,7 +57,9 @@ Row = tuple[int, list[str]]  # A line number and its fields.
 
 @dataclass(frozen=True)
 class Layout:
-    """What a table's header does not say. A column is its name, or its number counted from 1.
+    """How to read a table whose header does not say it all.
+
+    A column is given by its name, or by its number counted from 1.
 
     Attributes
     ----------
@@ -79,6 +82,13 @@ class Layout:
 
 def read_measurements(path: Path, layout: Layout | None = None) -> tuple[Measurements, list[str]]:
     """Read a delimited text table, gzipped or not, into siemens and seconds.
+
+    Parameters
+    ----------
+    path
+        A table with one read of one cell in each row: the target, the measured value and, if known, the time.
+    layout
+        The columns, units and decimal mark, where the header leaves them unclear.
 
     Returns
     -------
@@ -111,8 +121,7 @@ def _read_text(path: Path) -> str:
         raise InputError(f"{path} is over the limit of {MAX_TABLE_BYTES:,} bytes; keep a sample of its cells")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook or an archive; save the table as CSV")
-    text = unicodedata.normalize("NFKC", decode_text(data, str(path)))
-    return text.translate({ord("−"): "-", 0x2019: "'", 0xFEFF: None, 0x200B: None, 0x1A: None})
+    return plain_table(decode_text(data, str(path)))
 
 
 def _parse(text: str, layout: Layout) -> tuple[Measurements, list[str]]:
@@ -167,7 +176,7 @@ def _count_numbers(fields: list[str]) -> int:
 
 
 def _find_delimiter(text: str) -> str:
-    """The first that parts most lines into numbers. Commas come late, as they may be decimal marks."""
+    """Find the mark that splits most lines into numbers. Commas are tried late, as they may be decimal marks."""
     sample = "\n".join(text.strip().rsplit("\n", 200)[-200:])
     counts = [
         sum(_count_numbers(fields) >= 2 for _, fields in _split_rows(sample, delimiter)) for delimiter in _DELIMITERS
@@ -181,19 +190,30 @@ def _find_delimiter(text: str) -> str:
 
 
 def _is_comment(fields: list[str]) -> bool:
-    """Not so a row that starts with a cell's label, such as #7, or with a spreadsheet's #N/A."""
+    """Tell a comment from a row that starts with a cell's label, such as #7, or with a spreadsheet's #N/A."""
+    if starts_with_error(fields):
+        return False
     return bool(re.match(r"#+( |$)", fields[0])) or (fields[0].startswith("#") and not _count_numbers(fields))
 
 
+def _could_be_header(fields: list[str]) -> bool:
+    """Tell whether a row holds names or units, as opposed to numbers or only the marks of missing ones."""
+    is_blank = starts_with_error(fields) or all(field.lower() in _MISSING for field in fields)
+    return len(fields) >= 2 and not _count_numbers(fields) and not is_blank
+
+
 def _split_header(rows: list[Row], delimiter: str) -> tuple[list[str], list[Row]]:
-    """The names just above the first run of numbers, joined to a row of units if one follows them."""
+    """Return the header and the rows below it.
+
+    The header is the row of names just above the first run of numbers, joined to a row of units if one follows it.
+    """
     plain = [i for i, (_, fields) in enumerate(rows) if not _is_comment(fields)]
     is_data = [_count_numbers(rows[i][1]) >= 2 for i in plain]
     if not any(is_data):
         raise InputError("found no rows of numbers; check for a quotation mark that is never closed")
     first = plain[is_data.index(True)]
     start = next((i for k, i in enumerate(plain) if all(is_data[k : k + 4])), first)
-    named = [i for i in range(start) if len(rows[i][1]) >= 2 and not _count_numbers(rows[i][1])]
+    named = [i for i in range(start) if _could_be_header(rows[i][1])]
     header: list[str] = []
     if named:
         # A header that is repeated further down must not cut off the rows above it.
@@ -230,7 +250,7 @@ def _words(name: str) -> str:
 
 
 def _choose_columns(header: list[str], rows: list[Row], layout: Layout) -> dict[str, int]:
-    """The position of the target, the measured value and, if there is one, the time."""
+    """Find the column indices of the target, the measured value and, if there is one, the time."""
     width = max(len(fields) for _, fields in rows)
     given = {"target": layout.target_column, "measured": layout.measured_column, "time": layout.time_column}
     if header and width > len(header) and not all(v and (v.isdecimal() or v == "none") for v in given.values()):
@@ -252,7 +272,7 @@ def _choose_columns(header: list[str], rows: list[Row], layout: Layout) -> dict[
         elif choice.isdecimal():
             found = [int(choice) - 1] if 1 <= int(choice) <= width else []
         else:
-            wanted = _words(unicodedata.normalize("NFKC", choice)).split()
+            wanted = _words(plain_table(choice)).split()
             found = [i for i, name in enumerate(header) if _words(name).split() == wanted] or [
                 i for i, name in enumerate(header) if _words(name).split()[:-1] == wanted
             ]
@@ -272,13 +292,13 @@ def _choose_columns(header: list[str], rows: list[Row], layout: Layout) -> dict[
 
 
 def _may_hold_time(header: list[str], width: int, columns: dict[str, int]) -> bool:
-    """Pooling reads of different ages would pass drift off as programming error."""
+    """Tell whether an unused column may be a time. Ignoring one would pass drift off as programming error."""
     spare = [i for i in range(width) if i not in columns.values()]
     return any(not header or "time" in header[i].lower() or _unit_in(header[i]) in _SECONDS for i in spare)
 
 
 def _unit_key(unit: str) -> str:
-    """A unit in one spelling. Only a capital M before ohms is mega."""
+    """Reduce a unit to one spelling. Only a capital M before ohms is mega."""
     key = re.sub(r"^M(?=(?i:ohm|Ω))", "meg", unicodedata.normalize("NFKC", unit).replace(" ", "")).lower()
     key = re.sub(r"ohms|ω", "ohm", key).replace("siemens", "s")
     return next((short + key[len(long) :] for long, short in _PREFIXES.items() if key.startswith(long)), key)
@@ -293,7 +313,7 @@ def _is_bare_unit(field: str) -> bool:
 
 
 def _unit_in(name: str) -> str:
-    """What a column's name ends with: a bracketed text, or else its last word."""
+    """Return the part of a column's name that may be its unit: a closing bracketed text, or else the last word."""
     bracketed = re.search(r"[(\[]([^()\[\]]*)[)\]]\W*$", name)
     return bracketed[1].strip() if bracketed else re.split(r"[\s_/,.:-]+", name)[-1]
 
