@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from xbar_sort.chip import Chip
     from xbar_sort.chip.cards import load_chip
     from xbar_sort.errors import InputError, XbarWarning
+    from xbar_sort.io.recordings.formats import read_recording
     from xbar_sort.nn.convert import convert_layers
     from xbar_sort.nn.layers import CrossbarConv1d, CrossbarLinear
     from xbar_sort.report.sort_page import write_report
@@ -41,6 +42,7 @@ __all__ = [
     "load_program",
     "load_result",
     "load_sweep",
+    "read_recording",
     "search_chips",
     "sense",
     "sort",
@@ -65,6 +67,7 @@ _HOMES = {
     "load_program": "sorting.api.program",
     "load_result": "sorting.api.result",
     "load_sweep": "studies.sweep.result",
+    "read_recording": "io.recordings.formats",
     "search_chips": "studies.search.run",
     "sense": "sensors.sensing",
     "sort": "sorting.api.sorter",

@@ -28,7 +28,7 @@ Seed = Annotated[int, typer.Option("--seed", metavar="N", help="The seed of ever
 Out = Annotated[Path, typer.Option("--out", metavar="FOLDER", help="The folder to make.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier output in that folder.")]
 
-RECORDING_HELP = "SpikeGLX, Open Ephys, Intan, NWB, MEArec, .mat, .npy, raw binary or a saved recording."
+RECORDING_HELP = "SpikeGLX, Open Ephys, Intan, NWB, .mat, .npy, raw binary, or another format of SpikeInterface's."
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,19 @@ class Reader:
     ] = None
     probe: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="The geometry: probeinterface JSON, .prb, chanMap.mat or a phy folder."),
+        typer.Option(metavar="FILE", help="The geometry: probeinterface or Kilosort JSON, .prb, .mat or phy folder."),
+    ] = None
+    format: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="The recording's format, such as raw or neuralynx. Default: detect it."),
+    ] = None
+    layout: Annotated[
+        str | None,
+        typer.Option(metavar="ORDER", help="Raw: interleaved (default), or channel-major: one channel after another."),
+    ] = None
+    on_mismatch: Annotated[
+        str | None,
+        typer.Option(metavar="refuse|warn", help="Raw: if the samples contradict the description. Default: refuse."),
     ] = None
 
     def read(self, path: Path) -> "BaseRecording":

@@ -11,16 +11,19 @@ MAX_TEXT_BYTES = 10_000_000
 
 
 def check_num_units(count: int) -> None:
+    """Refuse more units than one sort takes."""
     if count > MAX_UNITS:
         raise InputError(f"{count} units are over the limit of {MAX_UNITS}; sort them in groups")
 
 
 def check_num_channels(count: int) -> None:
+    """Refuse more channels than one sort takes."""
     if count > MAX_CHANNELS:
         raise InputError(f"{count} channels are over the limit of {MAX_CHANNELS}; sort them in groups")
 
 
 def check_template_size(num_samples: int, num_channels: int, rate: float) -> None:
+    """Refuse templates that are too wide or too long, as happens when their rate is not in Hz."""
     check_num_channels(num_channels)
     if not rate > 0:
         raise InputError(f"the templates' sampling rate is {rate:g}; give it in Hz, as in 30000")

@@ -12,9 +12,9 @@ from scipy.io import loadmat
 
 @contextmanager
 def matlab_variables(path: Path) -> Iterator[dict[str, Any]]:
-    """Arrays by name, with a struct's fields as ``struct.field``.
+    """Yield a MATLAB file's numeric arrays by name. A struct's fields are named ``struct.field``.
 
-    Those of version 7.3 are HDF5 datasets, unread and with their axes reversed.
+    In a file of version 7.3, the arrays are HDF5 datasets that are not yet read and have their axes reversed.
     """
     if h5py.is_hdf5(path):
         with h5py.File(path, "r") as file:

@@ -1,5 +1,6 @@
 """What the readers share: one-line errors for missing and damaged files."""
 
+import importlib.util
 import json
 import re
 from collections.abc import Iterator
@@ -29,6 +30,12 @@ def existing_path(path: str | Path) -> Path:
     return path
 
 
+def require_package(name: str, path: Path) -> None:
+    """Raise ``InputError`` unless the optional package `name`, which reads `path`, is installed."""
+    if importlib.util.find_spec(name) is None:
+        raise InputError(f"reading {path} needs the package {name}; install it with: pip install {name}")
+
+
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a parser raises on a damaged file into an ``InputError`` that names the file."""
@@ -36,6 +43,8 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         yield
     except (InputError, Warning):
         raise
+    except ModuleNotFoundError as error:
+        raise InputError(f"reading {path} needs the package {error.name}; install it with pip") from error
     # h5py, zarr, zipfile and SpikeInterface's assertions have no narrower base in common.
     except Exception as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error) or type(error).__name__

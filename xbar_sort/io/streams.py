@@ -1,20 +1,28 @@
 """Choosing among the signals of one file, and telling the user what was chosen."""
 
+import inspect
+import logging
+import warnings
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from spikeinterface.core import BaseRecording
 
-from xbar_sort.errors import InputError, listed
+from xbar_sort.errors import InputError, XbarWarning, listed
 
 # A slower stream is a field potential or an auxiliary input, and is read only when it is asked for.
 SPIKE_BAND_RATE_HZ = 5000
 
-_NOTES = "reading_notes"
+_NOTES, _WARNINGS = "reading_notes", "reading_warnings"
+_LOG = logging.getLogger(__name__)
 
 
 def choose_stream(path: Path, names: Collection[str], neural: Collection[str], asked: str | None) -> str:
-    """The stream that `asked` names, wholly or by a part that no other has; or else the only neural one."""
+    """Pick one of a file's streams.
+
+    `asked` may be a whole name, or a part that only one name has. With none asked for, there must be exactly one
+    stream in `neural`, the streams that could hold spikes.
+    """
     if not names:
         raise InputError(f"{path} holds no continuous traces; is it the right file?")
     if asked is None:
@@ -32,6 +40,7 @@ def choose_stream(path: Path, names: Collection[str], neural: Collection[str], a
 
 
 def note_stream(recording: BaseRecording, form: str, name: str, names: Iterable[str]) -> None:
+    """Note which stream was read, with its size and rate, and which others were not."""
     others = listed(other for other in names if other != name)
     add_note(
         recording,
@@ -41,9 +50,25 @@ def note_stream(recording: BaseRecording, form: str, name: str, names: Iterable[
 
 
 def add_note(recording: BaseRecording, note: str) -> None:
+    """Record a choice that the reader made. The command line prints it, and Python logs it at the level INFO."""
+    _LOG.info(note)
     recording.annotate(**{_NOTES: [*reading_notes(recording), note]})
 
 
+def add_warning(recording: BaseRecording, message: str) -> None:
+    """Issue an ``XbarWarning`` from the caller's own line, and keep its text with the recording."""
+    recording.annotate(**{_WARNINGS: [*reading_warnings(recording), message]})
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("xbar_sort."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, XbarWarning, stacklevel=level)
+
+
 def reading_notes(recording: BaseRecording) -> list[str]:
-    """What was chosen when the recording was opened, for the user to check."""
+    """List the choices that were made when the recording was opened, for the user to check."""
     return list(recording.get_annotation(_NOTES) or [])
+
+
+def reading_warnings(recording: BaseRecording) -> list[str]:
+    """List the warnings that were issued when the recording was opened, so that a result can repeat them."""
+    return list(recording.get_annotation(_WARNINGS) or [])

@@ -1,5 +1,5 @@
 """Probe geometry.
 
-This package owns the readers of probeinterface JSON, ``.prb`` and ``chanMap.mat``, and attaches the contacts'
-positions to a recording (`geometry.apply_probe`).
+`geometry.apply_probe` reads probeinterface JSON, Kilosort's channel maps and ``.prb`` files, and attaches the contacts'
+positions to a recording.
 """

@@ -1,29 +1,30 @@
-"""Where a recording's channels are, from probeinterface JSON, ``.prb``, ``chanMap.mat`` or a phy folder."""
+"""The positions of a recording's channels, from a probe file or a phy folder."""
 
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from probeinterface import ProbeGroup
 from spikeinterface.core import BaseRecording
 
-from xbar_sort.errors import InputError, XbarWarning, listed
+from xbar_sort.errors import InputError, listed
 from xbar_sort.io.matlab import matlab_variables
 from xbar_sort.io.probes.prb import read_prb
 from xbar_sort.io.reading import existing_path, read_array, read_json, reading
-from xbar_sort.io.streams import add_note
+from xbar_sort.io.streams import add_note, add_warning
 
 # The property that keeps each channel's place in the file, once others are dropped.
 FILE_INDEX = "file_index"
 
 _MICROMETRES = {"um": 1.0, "mm": 1e3, "m": 1e6}
 _GROUP_GAP_UM = 1000.0
+_WIRE_IT = "set its device_channel_indices with probeinterface"
 
 
 @dataclass(frozen=True)
 class _Contacts:
-    """Connected contacts. ``channels`` count from 0 in the file, and are None if the wiring is not stated."""
+    """A probe's connected contacts. `channels` count from 0 in the recording, and are None if no wiring is stated."""
 
     channels: np.ndarray | None
     positions_um: np.ndarray | None
@@ -31,15 +32,31 @@ class _Contacts:
 
 
 def apply_probe(recording: BaseRecording, path: str | Path) -> BaseRecording:
-    """The channels that the probe connects, in the file's order and under their own ids, with its geometry."""
+    """Give a recording a probe's geometry, and drop the channels that the probe does not connect.
+
+    Parameters
+    ----------
+    recording
+        The recording with all its channels, since a probe file counts them from the first.
+    path
+        probeinterface or Kilosort 4 JSON, a ``.prb`` file, Kilosort's ``chanMap.mat``, or a phy folder.
+
+    Returns
+    -------
+    spikeinterface.core.BaseRecording
+        The connected channels, in the file's order and under their own ids.
+    """
     path, count = existing_path(path), recording.get_num_channels()
-    readers = {".json": _read_probeinterface, ".prb": _read_prb, ".mat": _read_chan_map}
+    readers = {".json": _read_json, ".prb": _read_prb, ".mat": _read_chan_map}
     read = _read_phy if (path / "channel_map.npy").is_file() else readers.get(path.suffix.lower())
     if read is None:
-        raise InputError(f"{path} is no known probe; give probeinterface JSON, .prb, .mat or a phy folder")
+        raise InputError(f"{path} is no known probe; give probeinterface or Kilosort JSON, .prb, .mat or a phy folder")
     with reading(path, "a probe"):
         contacts = read(path)
         channels = _checked_channels(contacts, count, path)
+        if contacts.channels is None:
+            message = f"{path} states no wiring, so its contacts are taken in the channels' order"
+            add_warning(recording, f"{message}; if not so, {_WIRE_IT}")
         order = np.argsort(channels)
         dropped = np.delete(recording.channel_ids, channels)
         if len(dropped):
@@ -52,10 +69,16 @@ def apply_probe(recording: BaseRecording, path: str | Path) -> BaseRecording:
 
 
 def place_channels(recording: BaseRecording, positions_um: np.ndarray, groups: np.ndarray) -> None:
-    """Set the geometry. Groups that share a position each have their own origin, and are moved apart."""
+    """Set a recording's channel positions and groups, raising ``ValueError`` if the positions are unusable.
+
+    Positions in three dimensions are projected onto the probe's plane. Groups that share a position are taken to have
+    an origin each, and are moved apart.
+    """
     positions = np.array(positions_um, np.float64)
     if not np.isfinite(positions).all():
         raise ValueError("a channel's position is not a number")
+    if positions.shape[1] == 3:
+        positions = _in_plane(positions, groups)
     if len(np.unique(positions, axis=0)) < len(positions):
         ranks = np.unique(groups, return_inverse=True)[1]
         positions[:, 0] += ranks * (np.ptp(positions[:, 0]) + _GROUP_GAP_UM)
@@ -66,14 +89,28 @@ def place_channels(recording: BaseRecording, positions_um: np.ndarray, groups: n
     recording.set_channel_groups(groups)
 
 
+def _in_plane(positions: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Reduce three coordinates to two, keeping the distances between contacts if they all lie in one plane."""
+    varies = np.ptp(positions, axis=0) > 0
+    if not varies.all():
+        return np.delete(positions, 2 - int(varies[::-1].argmin()), axis=1)
+    centred = positions - positions.mean(axis=0)
+    _, extents, axes = np.linalg.svd(centred, full_matrices=False)
+    is_flat = len(extents) < 3 or extents[2] < 1e-3 * extents[0]
+    if not is_flat:
+        ranks = np.unique(groups, return_inverse=True)[1]
+        for pair in ([0, 1], [0, 2], [1, 2]):
+            if len(np.unique(np.column_stack([positions[:, pair], ranks]), axis=0)) == len(positions):
+                return positions[:, pair]
+    # The longest extent runs along the shank, which is y by convention.
+    return (centred @ axes[[1, 0]].T).round(6)
+
+
 def _checked_channels(contacts: _Contacts, count: int, path: Path) -> np.ndarray:
     channels = contacts.channels
     if channels is None:
-        fix = "set its device_channel_indices with probeinterface"
         if len(contacts.groups) != count:
-            raise InputError(f"{path} has {len(contacts.groups)} unwired contacts for {count} channels; {fix}")
-        message = f"{path} states no wiring, so its contacts are taken in the channels' order; if not so, {fix}"
-        warnings.warn(message, XbarWarning, stacklevel=3)
+            raise InputError(f"{path} has {len(contacts.groups)} unwired contacts for {count} channels; {_WIRE_IT}")
         return np.arange(count)
     if not len(channels):
         raise InputError(f"{path} connects no channel; is it the right probe?")
@@ -89,10 +126,18 @@ def _checked_channels(contacts: _Contacts, count: int, path: Path) -> np.ndarray
     return channels.astype(np.int64)
 
 
-def _read_probeinterface(path: Path) -> _Contacts:
+def _read_json(path: Path) -> _Contacts:
     content = read_json(path)
-    if "probes" not in content:
-        raise InputError(f"{path} is not probeinterface JSON; write it with write_probeinterface")
+    if "probes" in content:
+        return _probeinterface_contacts(content)
+    if not {"chanMap", "xc", "yc"} <= set(content):
+        raise InputError(f"{path} is not a probe; write it with write_probeinterface or Kilosort's save_probe")
+    # Kilosort 4 counts channels from 0, where chanMap.mat counts from 1.
+    names = {"chanMap": "chanMap0ind", "xc": "xcoords", "yc": "ycoords", "kcoords": "kcoords", "connected": "connected"}
+    return _kilosort_contacts({names[key]: content[key] for key in names if content.get(key) is not None}, path)
+
+
+def _probeinterface_contacts(content: dict[str, Any]) -> _Contacts:
     probes = ProbeGroup.from_dict(content).probes
     positions = np.concatenate(
         [probe.contact_positions.astype(float) * _MICROMETRES[probe.si_units] for probe in probes]
@@ -136,13 +181,17 @@ def _read_prb(path: Path) -> _Contacts:
 
 def _read_chan_map(path: Path) -> _Contacts:
     with matlab_variables(path) as variables:
-        columns = {name: np.asarray(array, np.float64).ravel() for name, array in variables.items()}
+        return _kilosort_contacts(variables, path)
+
+
+def _kilosort_contacts(variables: dict[str, Any], path: Path) -> _Contacts:
+    columns = {name: np.asarray(array, np.float64).ravel() for name, array in variables.items()}
     if not {"xcoords", "ycoords"} <= set(columns) or not {"chanMap", "chanMap0ind"} & set(columns):
         raise InputError(f"{path} lacks chanMap, xcoords or ycoords; give a Kilosort channel map")
     channels = columns["chanMap"] - 1 if "chanMap" in columns else columns["chanMap0ind"]
     connected = columns.get("connected", np.ones(len(channels))) > 0
     groups = columns.get("kcoords", columns.get("shankInd", np.zeros(len(channels))))
-    if any(len(column) != len(channels) for column in (connected, groups, columns["xcoords"])):
+    if any(len(column) != len(channels) for column in (connected, groups, columns["xcoords"], columns["ycoords"])):
         raise ValueError("its columns differ in length")
     positions = np.column_stack([columns["xcoords"], columns["ycoords"]])
     return _Contacts(channels[connected], positions[connected], groups[connected].astype(np.int64))

@@ -1,5 +1,5 @@
 """Recordings, in the formats of acquisition systems and of SpikeInterface.
 
-This package owns `formats.read_recording`, which tells the format of a path and hands it to a reader. A new format is
-one module here with its reader, and an entry in `formats`.
+`formats.read_recording` is the entry point: `detection` tells the format of a path, and one reader opens it. A format
+that SpikeInterface reads needs only a row in `extractors`. `clock.file_times` gives times on the file's own clock.
 """

@@ -10,7 +10,7 @@ from spikeinterface.core import BaseRecording, BinaryRecordingExtractor, NumpyRe
 from xbar_sort.errors import InputError, listed
 from xbar_sort.io.matlab import matlab_variables
 from xbar_sort.io.recordings.hdf5 import Hdf5Recording
-from xbar_sort.io.recordings.raw import MIN_SAMPLING_RATE_HZ, checked_rate
+from xbar_sort.io.recordings.raw import MIN_SAMPLING_RATE_HZ, ChannelMajorRecording, checked_rate
 from xbar_sort.io.streams import add_note, choose_stream, note_stream
 
 # No probe has this many channels, so a longer axis is time.
@@ -21,6 +21,7 @@ _STEP_NAMES = {"dt", "samplinginterval"}
 
 
 def read_npy(path: Path, sampling_rate: float | None, num_channels: int | None) -> BaseRecording:
+    """Open a ``.npy`` file of samples × channels or channels × samples, without loading it."""
     with path.open("rb") as file:
         old = np.lib.format.read_magic(file) == (1, 0)
         read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
@@ -38,14 +39,13 @@ def read_npy(path: Path, sampling_rate: float | None, num_channels: int | None) 
     if time_axis == fortran_order:
         recording = BinaryRecordingExtractor([path], rate, dtype, num_channels=width, file_offset=offset)
     else:
-        # BinaryRecordingExtractor takes a time_axis, but reads every file as if it were interleaved.
-        recording = NumpyRecording([np.memmap(path, dtype, "r", offset, (width, shape[time_axis])).T], rate)
+        recording = ChannelMajorRecording(path, rate, dtype.str, width, offset)
     note_stream(recording, "NumPy", f"an array of shape {shape}", [])
     return recording
 
 
 def read_mat(path: Path, sampling_rate: float | None, num_channels: int | None, stream: str | None) -> BaseRecording:
-    """The variable `stream`, or else the only one that is not far shorter than the longest."""
+    """Open the variable `stream` of a MATLAB file, or else the only one that is not far shorter than the longest."""
     with matlab_variables(path) as variables:
         lengths = {name: max(array.shape) for name, array in variables.items() if array.size > 1}
         long = [name for name, length in lengths.items() if 10 * length > max(lengths.values())]
@@ -81,7 +81,10 @@ def _time_axis(path: Path, shape: tuple[int, ...], num_channels: int | None) -> 
 
 
 def _stated_rates(variables: dict[str, Any]) -> dict[str, float]:
-    """Rates in Hz. A step is in seconds or milliseconds, of which only one can give a plausible rate."""
+    """Collect the sampling rates, in Hz, that variables such as ``fs`` or ``dt`` state.
+
+    A time step may be in seconds or in milliseconds, and only one of the two can give a plausible rate.
+    """
     rates = {}
     for name, array in variables.items():
         key = name.rpartition(".")[2].lower().replace("_", "")
@@ -93,7 +96,7 @@ def _stated_rates(variables: dict[str, Any]) -> dict[str, float]:
 
 
 def _rate(path: Path, stated: dict[str, float], given: float | None) -> tuple[float, str]:
-    """The rate to use, and what the user should know of it."""
+    """Return the sampling rate to use, and a note on where it came from."""
     claims = listed(f"{name} gives {rate:g} Hz" for name, rate in stated.items())
     if given is not None:
         agreed = all(math.isclose(rate, given, rel_tol=1e-4) for rate in stated.values())

@@ -1,62 +1,94 @@
-"""Opening a user's recording, whatever its form."""
+"""Opening a user's recording, whatever its format."""
 
+import difflib
 import math
+import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 from spikeinterface.core import BaseRecording
 
-from xbar_sort.errors import InputError, listed
+from xbar_sort.errors import InputError
 from xbar_sort.io.probes.geometry import apply_probe
 from xbar_sort.io.reading import existing_path, reading
 from xbar_sort.io.recordings import rigs
 from xbar_sort.io.recordings.arrays import read_mat, read_npy
-from xbar_sort.io.recordings.mearec import MEArecRecording, is_hdf5
-from xbar_sort.io.recordings.nwb import is_nwb, read_nwb
-from xbar_sort.io.recordings.phy_params import is_phy, read_phy_traces
+from xbar_sort.io.recordings.compressed import read_compressed
+from xbar_sort.io.recordings.detection import detect_format, only_data_file
+from xbar_sort.io.recordings.extractors import EXTRACTORS, read_white_matter
+from xbar_sort.io.recordings.mearec import MEArecRecording
+from xbar_sort.io.recordings.nwb import read_nwb
+from xbar_sort.io.recordings.phy_params import read_phy_traces
 from xbar_sort.io.recordings.raw import read_raw
 from xbar_sort.io.recordings.saved_folders import read_binary_folder
-from xbar_sort.io.recordings.zarr_stores import ZarrRecording, is_zarr
+from xbar_sort.io.recordings.spikeglx import read_spikeglx
+from xbar_sort.io.recordings.zarr_stores import ZarrRecording
 from xbar_sort.io.streams import add_note
 
-# Read as raw samples, these would sort without complaint and give nonsense.
-_SUFFIXES_WITH_HEADERS = {
-    *(".npz", ".ncs", ".ns5", ".ns6", ".plx", ".pl2", ".smr", ".smrx", ".abf", ".edf", ".mda", ".wav"),
-    *(".cbin", ".zip", ".gz", ".json", ".toml", ".csv", ".tsv", ".txt", ".xml", ".py", ".prb"),
-}
-_DATA_SUFFIXES = {".bin", ".dat", ".raw", ".mat", ".npy", ".nwb", ".h5"}
-# How far below a folder a rig's files are looked for: session/node/experiment/recording/file.
-_DEPTH = 4
+RecordingLike: TypeAlias = BaseRecording | str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
-class _Form:
-    """``read`` takes the path, and the ``options`` by name. ``has_gain`` if the file states its units."""
+class _Format:
+    """One reader.
 
-    name: str
+    Attributes
+    ----------
+    read
+        Takes the path, and the arguments of `read_recording` that `options` names.
+    has_gain
+        Whether the file's own microvolts are to be trusted, so that ``gain_to_uv`` is refused.
+    """
+
+    description: str
     read: Callable[..., BaseRecording]
     options: tuple[str, ...] = ()
     has_gain: bool = True
+    takes_folder: bool = True
 
 
-_ARRAY_OPTIONS = ("sampling_rate", "num_channels")
-_RAW = _Form("a raw binary", read_raw, (*_ARRAY_OPTIONS, "dtype", "header_bytes"), has_gain=False)
-_NPY = _Form("a NumPy array", read_npy, _ARRAY_OPTIONS, has_gain=False)
-_MAT = _Form("a MATLAB file", read_mat, (*_ARRAY_OPTIONS, "stream"), has_gain=False)
-_NWB = _Form("an NWB file", read_nwb, ("stream",))
-_SPIKEGLX = _Form("a SpikeGLX recording", rigs.read_spikeglx, ("stream",))
-_OPEN_EPHYS = _Form("an Open Ephys recording", rigs.read_open_ephys_binary, ("stream",))
-_LEGACY = _Form("an Open Ephys recording", rigs.read_open_ephys_legacy, ("stream",))
-_INTAN = _Form("an Intan recording", rigs.read_intan, ("stream",))
-_PHY = _Form("a phy folder", read_phy_traces, has_gain=False)
-_BY_SUFFIX = {
-    ".npy": _NPY,
-    ".mat": _MAT,
-    ".meta": _SPIKEGLX,
-    ".oebin": _OPEN_EPHYS,
-    **dict.fromkeys((".continuous", ".openephys"), _LEGACY),
-    **dict.fromkeys(rigs.INTAN_SUFFIXES, _INTAN),
+_SHAPE = ("sampling_rate", "num_channels")
+_RAW_OPTIONS = (*_SHAPE, "dtype", "header_bytes", "layout", "on_mismatch")
+_FORMATS = {
+    "raw": _Format("a raw binary", read_raw, _RAW_OPTIONS, has_gain=False, takes_folder=False),
+    "npy": _Format("a NumPy array", read_npy, _SHAPE, has_gain=False, takes_folder=False),
+    "mat": _Format("a MATLAB file", read_mat, (*_SHAPE, "stream"), has_gain=False, takes_folder=False),
+    "nwb": _Format("an NWB file", read_nwb, ("stream", "probe"), takes_folder=False),
+    "mearec": _Format("a MEArec recording", MEArecRecording, takes_folder=False),
+    "mtscomp": _Format("an mtscomp file", read_compressed, has_gain=False, takes_folder=False),
+    "whitematter": _Format("a White Matter recording", read_white_matter, _SHAPE, has_gain=False, takes_folder=False),
+    "spikeglx": _Format("a SpikeGLX recording", read_spikeglx, ("stream",)),
+    "openephysbinary": _Format("an Open Ephys recording", rigs.read_open_ephys_binary, ("stream",)),
+    "openephyslegacy": _Format("an Open Ephys recording", rigs.read_open_ephys_legacy, ("stream",)),
+    "intan": _Format("an Intan recording", rigs.read_intan, ("stream",)),
+    "phy": _Format("a phy folder", read_phy_traces, ("on_mismatch",), has_gain=False),
+    "dataset": _Format("a data set", lambda path: read_binary_folder(path / "recording")),
+    "binaryfolder": _Format("a SpikeInterface recording", read_binary_folder),
+    "zarr": _Format("a zarr recording", ZarrRecording),
+    **{
+        each.key: _Format(f"a recording in {each.title}'s format", each.read, ("stream",), False, each.takes_folder)
+        for each in EXTRACTORS
+    },
+}
+# Other names for a format, and for a family of formats among which the path decides.
+_SYNONYMS = {
+    "binary": ("raw",),
+    "numpy": ("npy",),
+    "matlab": ("mat",),
+    "kilosort": ("phy",),
+    "openephys": ("openephysbinary", "openephyslegacy"),
+    "mcs": ("mcsh5", "mcsraw"),
+    **dict.fromkeys(("cbin", "compressedbinaryibl"), ("mtscomp", "spikeglx")),
+}
+_SAVE_IT = "if you trust it, open it with SpikeInterface and give the folder from recording.save()"
+_REFUSED = {
+    "plexon2": f"Plexon's .pl2 reader downloads and runs a Windows library; export it as .plx, or {_SAVE_IT}",
+    "shybrid": "SHYBRID's reader runs the .prb file; give the .bin file as a raw binary, with --probe",
+    "nwbzarr": f"NWB in zarr can hold pickles, which run code when loaded; export it to HDF5, or {_SAVE_IT}",
+    "ibl": "the IBL reader streams from a server; download the .cbin, .ch and .meta files, and give the .cbin",
 }
 
 
@@ -70,29 +102,61 @@ def read_recording(
     gain_to_uv: float | None = None,
     stream: str | None = None,
     probe: str | Path | None = None,
+    format: str | None = None,
+    layout: str | None = None,
+    on_mismatch: str | None = None,
 ) -> BaseRecording:
-    """Open the neural channels of a recording. ``streams.reading_notes`` tells what was chosen.
+    """Open the neural channels of a recording, with the readers and options of the ``xbar-sort`` command.
 
-    Nothing is unpickled or run, and no class that a file names is imported.
+    Nothing is unpickled or run, and no class that a file names is imported. What was chosen on the way, such as the
+    stream, is logged at the level INFO and listed in ``recording.get_annotation("reading_notes")``.
 
     Parameters
     ----------
     path
-        SpikeGLX, Open Ephys, Intan, NWB, MEArec, ``.mat``, ``.npy``, a raw binary, a SpikeInterface folder
-        (binary or zarr), a data set, or a phy folder with its raw file. An option that the form has no use for
-        is refused.
+        A file or folder from SpikeGLX, Open Ephys, Intan, NWB, MEArec or another system that SpikeInterface reads;
+        a ``.mat``, ``.npy`` or raw binary file; a folder from ``recording.save()``; or a phy folder with its raw file.
     sampling_rate
         In Hz, for a raw binary or an array. It overrides the rate in a ``.mat`` file.
     num_channels
-        For a raw binary, or to tell the axes of an array apart.
-    dtype, header_bytes
-        For a raw binary: the type of a sample, and the bytes before the first.
+        For a raw binary, all the channels in the file, sync lines included. For an array, it tells the axes apart.
+    dtype
+        For a raw binary, the type of a sample, such as ``"int16"``, or ``">i2"`` if that is big-endian.
+    header_bytes
+        For a raw binary, the number of bytes before the first sample.
     gain_to_uv
-        For a raw binary or an array: the microvolts of a stored 1.
+        The microvolts of a stored 1, for a format that does not state them reliably.
     stream
-        The stream, NWB series or MATLAB variable, where more than one could hold the spikes.
+        The stream, NWB series or MATLAB variable, or a part of its name, where more than one could hold the spikes.
     probe
-        probeinterface JSON, ``.prb``, ``chanMap.mat`` or a phy folder. Unconnected channels are dropped.
+        probeinterface or Kilosort 4 JSON, ``.prb``, ``chanMap.mat`` or a phy folder. Unconnected channels are dropped.
+    format
+        The format's name, such as ``"raw"`` or ``"neuralynx"``. By default it is told from the path.
+    layout
+        For a raw binary, ``"interleaved"`` (the default), or ``"channel-major"`` for one channel after another.
+    on_mismatch
+        What to do if a raw binary's samples contradict its description: ``"refuse"`` (the default) or ``"warn"``.
+
+    Returns
+    -------
+    spikeinterface.core.BaseRecording
+        The traces, which are read as they are asked for, with the file's gains, geometry and clock.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or ambiguous, or its format has no use for an option that was given.
+
+    Warns
+    -----
+    XbarWarning
+        If the recording opened but may mislead, as when its timestamps have gaps.
+
+    Examples
+    --------
+    >>> import xbar_sort as xs
+    >>> recording = xs.read_recording("run_g0", stream="imec0.ap")  # doctest: +SKIP
+    >>> tetrode = xs.read_recording("tetrode.raw", 15000, num_channels=4, dtype="int16")  # doctest: +SKIP
     """
     path = existing_path(path)
     options = {
@@ -100,87 +164,69 @@ def read_recording(
         "num_channels": num_channels,
         "dtype": dtype,
         "header_bytes": header_bytes,
+        "layout": layout,
+        "on_mismatch": on_mismatch,
         "stream": stream,
     }
     with reading(path, "a recording"):
-        path, found = _folder_form(path) if path.is_dir() else (path, _file_form(path))
+        path, name = detect_format(path) if format is None else _named_format(path, format)
+    if name in _REFUSED:
+        raise InputError(f"{path} is not read: {_REFUSED[name]}")
     # A rig's samples can still be read when the files that describe them cannot.
-    as_raw = path.suffix.lower() in (".bin", ".dat") and None not in (sampling_rate, num_channels, dtype)
-    form = _RAW if as_raw else found
-    needless = [name for name, value in options.items() if value is not None and name not in form.options]
+    could_be_raw = path.is_file() and (path.suffix.lower() in (".bin", ".dat") or header_bytes is not None)
+    as_raw = format is None and could_be_raw and None not in (sampling_rate, num_channels, dtype)
+    form = _FORMATS["raw" if as_raw else name]
+    needless = [option for option, value in options.items() if value is not None and option not in form.options]
     if gain_to_uv is not None and form.has_gain:
         needless.append("gain_to_uv")
     if needless:
-        flags = ", ".join(f"--{name.replace('_', '-')}" for name in needless)
-        raise InputError(f"{path} is {form.name}; leave out {flags}")
-    with reading(path, form.name):
-        recording = form.read(path, **{name: options[name] for name in form.options})
-    if form is not found:
-        add_note(recording, f"{path.name} is of {found.name}, but is read as raw, with any sync channel")
+        flags = ", ".join(f"--{option.replace('_', '-')}" for option in needless)
+        raise InputError(f"{path} is {form.description}; leave out {flags}")
+    if gain_to_uv is not None and not (math.isfinite(gain_to_uv) and gain_to_uv > 0):
+        raise InputError(f"--gain-to-uv is {gain_to_uv:g}; give a number above 0, as in 0.195")
+    with reading(path, form.description):
+        recording = form.read(path, **{option: {**options, "probe": probe}[option] for option in form.options})
+    if form is not _FORMATS[name]:
+        found = _FORMATS[name].description
+        add_note(recording, f"{path.name} is of {found}, but is read as raw, with any sync channel")
     if gain_to_uv is not None:
-        if not (math.isfinite(gain_to_uv) and gain_to_uv > 0):
-            raise InputError(f"--gain-to-uv is {gain_to_uv:g}; give a number above 0, as in 0.195")
         recording.set_channel_gains(float(gain_to_uv))
         recording.set_channel_offsets(0.0)
-    if probe is None and form is _PHY and (path / "channel_map.npy").is_file():
+    if probe is None and name == "phy" and (path / "channel_map.npy").is_file():
         probe = path
     return recording if probe is None else apply_probe(recording, probe)
 
 
-def _file_form(path: Path) -> _Form:
-    suffix = path.suffix.lower()
-    if suffix in _BY_SUFFIX:
-        return _BY_SUFFIX[suffix]
-    if suffix in _SUFFIXES_WITH_HEADERS:
+def as_recording(recording_or_path: RecordingLike) -> BaseRecording:
+    """Return a recording as it is, or open a path with the defaults of `read_recording`."""
+    if isinstance(recording_or_path, BaseRecording):
+        return recording_or_path
+    if not isinstance(recording_or_path, str | os.PathLike):
         raise InputError(
-            f"{path}: {suffix} files are not read as recordings; open it with SpikeInterface, and give the "
-            "folder from recording.save()"
+            f"the recording is a {type(recording_or_path).__name__}; give a SpikeInterface recording or a path, "
+            "and wrap an array in spikeinterface.core.NumpyRecording"
         )
-    if is_nwb(path):
-        return _NWB
-    if is_hdf5(path):
-        return _Form("a MEArec recording", MEArecRecording)
-    if suffix == ".bin" and path.with_suffix(".meta").is_file():
-        return _SPIKEGLX
-    if path.name == "continuous.dat" and (path.parent / ".." / ".." / rigs.OPEN_EPHYS_INDEX).is_file():
-        return _OPEN_EPHYS
-    if path.name == "amplifier.dat" and rigs.intan_files(path.parent):
-        return _INTAN
-    return _RAW
+    try:
+        return read_recording(Path(recording_or_path))
+    except InputError as error:
+        if not re.search(r"(?<!\S)--(?!templates)[a-z]", str(error)):
+            raise
+        raise InputError(f"{error}; in Python, such options are arguments of xbar_sort.read_recording") from None
 
 
-def _folder_form(folder: Path) -> tuple[Path, _Form]:
-    """What to read, which is the folder itself or the one data file in it."""
-    if form := _known_folder(folder):
-        return folder, form
-    if (folder / "result.json").is_file() or (folder / "numpysorting_info.json").is_file():
-        raise InputError(f"{folder} holds spikes, not traces; give it as --templates, and the recording itself")
-    files = sorted(file for file in folder.iterdir() if file.is_file() and file.suffix.lower() in _DATA_SUFFIXES)
-    if len(files) == 1:
-        return files[0], _file_form(files[0])
-    if files:
-        raise InputError(f"{folder} holds several files; give one of {listed(file.name for file in files)}")
-    raise InputError(
-        f"{folder} holds no saved recording; give the folder of one SpikeGLX, Open Ephys or Intan session, "
-        "a folder from SpikeInterface's recording.save(), or a file"
-    )
-
-
-def _known_folder(folder: Path) -> _Form | None:
-    if (folder / "recording" / "binary.json").is_file():
-        return _Form("a data set", lambda path: read_binary_folder(path / "recording"))
-    if (folder / "binary.json").is_file():
-        return _Form("a SpikeInterface recording", read_binary_folder)
-    if is_zarr(folder):
-        return _Form("a zarr recording", ZarrRecording)
-    if rigs.intan_files(folder):
-        return _INTAN
-    for depth in range(_DEPTH):
-        below = "*/" * depth
-        if any(meta.with_suffix(".bin").is_file() for meta in folder.glob(f"{below}*.meta")):
-            return _SPIKEGLX
-        if any(folder.glob(below + rigs.OPEN_EPHYS_INDEX)):
-            return _OPEN_EPHYS
-        if any(folder.glob(f"{below}*.continuous")):
-            return _LEGACY
-    return _PHY if is_phy(folder) else None
+def _named_format(path: Path, format: str) -> tuple[Path, str]:
+    """Return what to open and the reader's name, for a format that the user named."""
+    name = re.sub(r"[\W_]", "", format).lower()
+    if name not in {*_FORMATS, *_SYNONYMS, *_REFUSED}:
+        close = difflib.get_close_matches(name, [*_FORMATS, *_SYNONYMS], n=1)
+        fix = f"did you mean {close[0]}?" if close else f"give one of {', '.join(sorted(_FORMATS))}"
+        raise InputError(f"--format {format} is not known; {fix}")
+    family = _SYNONYMS.get(name, (name,))
+    if len(family) > 1 and (detected := detect_format(path))[1] in family:
+        return detected
+    if family[0] == "plexon" and path.suffix.lower() == ".pl2":
+        return path, "plexon2"
+    if path.is_dir() and family[0] in _FORMATS and not _FORMATS[family[0]].takes_folder:
+        is_nwb_store = family[0].startswith("nwb") and (path / "acquisition").is_dir()
+        return (path, "nwbzarr") if is_nwb_store else (only_data_file(path), family[0])
+    return path, family[0]

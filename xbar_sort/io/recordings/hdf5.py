@@ -12,7 +12,10 @@ from xbar_sort.io.reading import reading
 
 
 class Hdf5Recording(BaseRecording):
-    """The file is open only during a read, so the recording can be sent to other processes."""
+    """A recording whose traces are one HDF5 dataset.
+
+    The file is open only during a read, so the recording can be sent to other processes.
+    """
 
     def __init__(
         self,
@@ -36,6 +39,8 @@ class Hdf5Recording(BaseRecording):
 
 
 class Hdf5Segment(BaseRecordingSegment):
+    """The samples of one dataset, in which time runs along `time_axis`."""
+
     def __init__(self, path: Path, dataset: str, rate: float, time_axis: int = 0) -> None:
         super().__init__(sampling_frequency=rate)
         self._path, self._dataset, self._time_axis = path, dataset, time_axis

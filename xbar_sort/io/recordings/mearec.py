@@ -13,6 +13,7 @@ _PLANE_AXES = {"xy": [0, 1], "xz": [0, 2], "yz": [1, 2]}
 
 
 def is_hdf5(path: Path) -> bool:
+    """Tell an HDF5 file by its suffix or its signature, so that a damaged one is not taken for raw samples."""
     return path.is_file() and (path.suffix.lower() in HDF5_SUFFIXES or h5py.is_hdf5(path))
 
 
@@ -39,6 +40,7 @@ class MEArecRecording(BaseRecording):
 
 
 def require_dataset(file: h5py.File, name: str, path: Path) -> None:
+    """Raise ``InputError`` unless the file is a MEArec recording that holds `name`."""
     if name in file and "info/recordings" in file:
         return
     if "templates" in file and "celltypes" in file:
@@ -46,4 +48,6 @@ def require_dataset(file: h5py.File, name: str, path: Path) -> None:
             f"{path} is a MEArec template library, not a recording; "
             "make a recording from it with xbar-sort dataset --library"
         )
-    raise InputError(f"{path} is not a MEArec recording: it has no {name}; save it as a SpikeInterface folder")
+    raise InputError(
+        f"{path} is not a MEArec recording: it has no {name}; save it as a SpikeInterface folder"
+    )

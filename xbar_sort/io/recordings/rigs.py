@@ -1,7 +1,9 @@
-"""SpikeGLX, Open Ephys and Intan, through SpikeInterface and neo, which do not notice a truncated file."""
+"""Open Ephys and Intan recordings, read through SpikeInterface, with checks for truncated files and lost samples."""
 
+import os
 import re
 from collections import defaultdict
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -10,57 +12,23 @@ from spikeinterface.core import BaseRecording, append_recordings
 from spikeinterface.extractors import neoextractors
 
 from xbar_sort.errors import InputError, listed
-from xbar_sort.io.reading import read_assignments, read_json, reading
+from xbar_sort.io.reading import read_json, reading
+from xbar_sort.io.recordings.clock import ClockedRecording, StoredTimes, survey_times, warn_of_gaps
 from xbar_sort.io.recordings.raw import check_file_size
 from xbar_sort.io.streams import SPIKE_BAND_RATE_HZ, add_note, choose_stream, note_stream
 
 INTAN_SUFFIXES = (".rhd", ".rhs")
 OPEN_EPHYS_INDEX = "structure.oebin"
 
-_OTHER_STREAM = re.compile(r"SYNC$|\.lf$|LFP$|^nidq|^obx|NI-DAQ|ADC$")
+_OTHER_STREAM = re.compile(r"SYNC$|LFP$|NI-DAQ|ADC$")
 _OTHER_CHANNEL = re.compile(r"AUX|ADC|SYNC")
 _INT16 = np.dtype(np.int16)
 _LEGACY_HEADER_BYTES, _LEGACY_RECORD_BYTES = 1024, 2070
 _TRUNCATED = "it is truncated, so copy it again"
 
 
-def read_spikeglx(path: Path, stream: str | None) -> BaseRecording:
-    """A run's folder, whose gates and triggers become segments, or one ``.bin`` or ``.meta`` file."""
-    folder = path if path.is_dir() else path.parent
-    extractor = neoextractors.SpikeGLXRecordingExtractor
-    if path.is_file() and not path.with_suffix(".bin").is_file():
-        raise InputError(f"{path} has no .bin file beside it; copy that too, or decompress the .cbin")
-    reader = _neo_reader(extractor, folder)
-    names, neural = _streams(reader)
-    files = {Path(info["bin_file"]): info for info in reader.signals_info_list}
-    if path.is_file():
-        own = files[path.with_suffix(".bin")]
-        names = [name for name in names if name.startswith(own["stream_name"])]
-        neural = [name for name in neural if name in names]
-        files = {path.with_suffix(".bin"): own}
-    name = choose_stream(path, names, neural, stream)
-    for file, info in files.items():
-        if name.startswith(info["stream_name"]):
-            _check_spikeglx_size(file)
-    recording = extractor(folder, stream_name=name)
-    if path.is_file() and recording.get_num_segments() > 1:
-        recording = recording.select_segments([own["seg_index"]])
-    note_stream(recording, "SpikeGLX", name, names)
-    return recording
-
-
-def _check_spikeglx_size(file: Path) -> None:
-    meta, size = read_assignments(file.with_suffix(".meta")), file.stat().st_size
-    if size < int(meta.get("fileSizeBytes", 0)):
-        raise InputError(
-            f"{file} has {size:,} bytes and its .meta file says {int(meta['fileSizeBytes']):,}; "
-            f"{_TRUNCATED}, or correct fileSizeBytes if it was cut on purpose"
-        )
-    check_file_size(file, int(meta["nSavedChans"]), _INT16, _TRUNCATED)
-
-
 def read_open_ephys_legacy(path: Path, stream: str | None) -> BaseRecording:
-    """The folder that holds the ``.continuous`` files, one above it, or any of those files."""
+    """Open the folder that holds the ``.continuous`` files, given as itself, a folder above it or one of its files."""
     files = sorted(path.rglob("*.continuous") if path.is_dir() else path.parent.glob("*.continuous"))
     folders = sorted({file.parent for file in files})
     if len(folders) > 1:
@@ -69,13 +37,13 @@ def read_open_ephys_legacy(path: Path, stream: str | None) -> BaseRecording:
     extractor = neoextractors.OpenEphysLegacyRecordingExtractor
     names, neural = _streams(_neo_reader(extractor, folders[0]))
     name = choose_stream(path, names, neural, stream)
-    recording = extractor(folders[0], stream_name=name)
+    recording = extractor(folders[0].absolute(), stream_name=name)
     note_stream(recording, "Open Ephys", name, names)
     return recording
 
 
 def _check_legacy_sizes(files: list[Path]) -> None:
-    """Each channel has a file. When a recording is stopped, some may get one more record than others."""
+    """Refuse a truncated channel file. When a recording stops, some channels may get one more record than others."""
     runs = defaultdict[str, dict[Path, int]](dict)
     for file in files:
         size = runs[re.sub(r"(CH|AUX|ADC)\d+", r"\1", file.name)][file] = file.stat().st_size
@@ -89,20 +57,29 @@ def _check_legacy_sizes(files: list[Path]) -> None:
 
 
 def read_open_ephys_binary(path: Path, stream: str | None) -> BaseRecording:
-    """A session's folder or any level below it. The recordings of one experiment become segments."""
-    folder, wanted = path, ""
-    if path.is_file():
-        folder, wanted = (path.parent, "") if path.name == OPEN_EPHYS_INDEX else _above_stream(path)
-    extractor = neoextractors.OpenEphysBinaryRecordingExtractor
-    experiments = extractor.get_available_experiments(folder)
-    if len(experiments) > 1:
-        folders = sorted({index.parent.parent for index in folder.rglob(OPEN_EPHYS_INDEX)})
-        raise InputError(f"{path} holds several experiments; give one of {listed(folders)}")
-    for index in folder.rglob(OPEN_EPHYS_INDEX):
+    """Open a session's folder, or any folder or file below it. The recordings of one experiment become segments."""
+    folder, wanted = _full_path(path), ""
+    if above := open_ephys_recording_above(path):
+        below = folder.relative_to(above).parts
+        folder, wanted = above, below[1] if len(below) > 1 and below[0] == "continuous" else ""
+    indices = sorted(folder.rglob(OPEN_EPHYS_INDEX))
+    for index in indices:
+        if not re.fullmatch(r"experiment\d+/recording\d+", f"{index.parents[1].stem}/{index.parent.stem}"):
+            raise InputError(
+                f"{index.parent} is not named as Open Ephys names it; move or rename it so that its path ends like "
+                "experiment1/recording1"
+            )
         _check_open_ephys_sizes(index)
+    experiments = sorted({index.parents[1] for index in indices})
+    # Record nodes are told apart by their names, but the sessions above them are not.
+    sessions = {each.parents[1] if each.parent.name.startswith("Record") else each.parent for each in experiments}
+    if len({each.name for each in experiments}) > 1 or len(sessions) > 1:
+        raise InputError(f"{path} holds several experiments; give one of {listed(experiments)}")
+    extractor = neoextractors.OpenEphysBinaryRecordingExtractor
     names, neural = _streams(_neo_reader(extractor, folder))
-    name = choose_stream(path, names, [name for name in neural if name.endswith(wanted)], stream)
-    recording = extractor(folder, stream_name=name)
+    named = [name for name in names if name.rpartition("#")[2] == wanted]
+    name = choose_stream(path, names, [name for name in neural if name in named or not wanted], stream)
+    recording = _on_open_ephys_clock(extractor(folder, stream_name=name))
     others = [str(item) for item in recording.channel_ids if _OTHER_CHANNEL.search(str(item))]
     if others and name in neural:
         recording = recording.remove_channels(others)
@@ -110,10 +87,47 @@ def read_open_ephys_binary(path: Path, stream: str | None) -> BaseRecording:
     return recording
 
 
-def _above_stream(data_file: Path) -> tuple[Path, str]:
-    """The recording's folder and the stream's name, from ``recording/continuous/stream/continuous.dat``."""
-    data_file = data_file.absolute()
-    return data_file.parents[2], data_file.parent.name
+def open_ephys_recording_above(path: Path) -> Path | None:
+    """Find the folder with ``structure.oebin``, from itself, that file, or anything in its ``continuous`` folder."""
+    path = _full_path(path)
+    places = [path.parent if path.name == OPEN_EPHYS_INDEX else path]
+    places += [folder.parent for folder in (path, *path.parents[:2]) if folder.name == "continuous"]
+    return next((place for place in places if (place / OPEN_EPHYS_INDEX).is_file()), None)
+
+
+def _full_path(path: Path) -> Path:
+    """Spell out ``.`` and ``..``, since neo reads the names of the folders above the one that it is given."""
+    spelt = Path(os.path.normpath(path.absolute()))
+    # A link to a recording's folder can have any name. A link to a file may lead into a store of unrelated names.
+    is_alias = spelt.is_dir() and spelt.is_symlink() and not re.fullmatch(r"(recording|experiment)\d+", spelt.name)
+    return path.resolve() if is_alias or ".." in path.parts else spelt
+
+
+def _on_open_ephys_clock(recording: Any) -> BaseRecording:
+    """Follow the stored sample numbers where the acquisition dropped samples, and warn of that."""
+    clocks: list[float | dict[str, Any]] = []
+    gaps = {}
+    for segment in range(recording.get_num_segments()):
+        described = recording.neo_reader.get_analogsignal_buffer_description(0, segment, _buffer_id(recording))
+        folder = Path(described["file_path"]).parent
+        # Before version 0.6, timestamps.npy held the sample numbers.
+        file = folder / ("sample_numbers.npy" if (folder / "sample_numbers.npy").is_file() else "timestamps.npy")
+        numbers, length = np.load(file, mmap_mode="r", allow_pickle=False), recording.get_num_samples(segment)
+        if numbers.dtype.kind in "iu" and len(numbers) >= length > 1 and numbers[length - 1] - numbers[0] != length - 1:
+            times = StoredTimes(str(file), ticks_per_s=recording.sampling_frequency)
+            gaps[str(folder)] = survey_times(times, length)
+            clocks.append(asdict(times))
+        else:
+            clocks.append(float(recording.get_start_time(segment)))
+    if gaps:
+        recording = ClockedRecording(recording, clocks)
+    for name, timing in gaps.items():
+        warn_of_gaps(recording, name, timing)
+    return recording
+
+
+def _buffer_id(recording: Any) -> str:
+    return recording.neo_reader.header["signal_streams"]["buffer_id"][recording.stream_index]
 
 
 def _check_open_ephys_sizes(index: Path) -> None:
@@ -131,7 +145,7 @@ def _check_open_ephys_sizes(index: Path) -> None:
 
 
 def read_intan(path: Path, stream: str | None) -> BaseRecording:
-    """A file, or a folder, whose files become segments in the order of their names."""
+    """Open an Intan file, or a folder whose files become segments in the order of their names."""
     folder = path if path.is_dir() else path.parent
     files = [path] if path.suffix.lower() in INTAN_SUFFIXES else intan_files(folder)
     extractor, parts = neoextractors.IntanRecordingExtractor, []
@@ -148,7 +162,8 @@ def read_intan(path: Path, stream: str | None) -> BaseRecording:
 
 
 def intan_files(folder: Path) -> list[Path]:
-    return sorted(file for file in folder.iterdir() if file.suffix.lower() in INTAN_SUFFIXES)
+    """List a folder's Intan files, without the "._" files that macOS leaves beside them."""
+    return sorted(file for file in folder.glob("[!.]*") if file.suffix.lower() in INTAN_SUFFIXES)
 
 
 def _neo_reader(extractor: Any, path: Path) -> Any:
@@ -156,7 +171,7 @@ def _neo_reader(extractor: Any, path: Path) -> Any:
 
 
 def _streams(reader: Any) -> tuple[list[str], list[str]]:
-    """The names of all streams, and of those that are fast, in microvolts and not named as something else."""
+    """List all streams, and those that could hold spikes: fast, in microvolts and not named as something else."""
     streams, channels = reader.header["signal_streams"], reader.header["signal_channels"]
     fast = channels[(channels["sampling_rate"] >= SPIKE_BAND_RATE_HZ) & (channels["units"] == "uV")]
     names = streams["name"][np.isin(streams["id"], fast["stream_id"])].tolist()

@@ -10,9 +10,10 @@ import zarr
 from spikeinterface.core import BaseRecording
 from spikeinterface.core.zarrextractors import ZarrRecordingSegment
 
-from xbar_sort.errors import InputError, XbarWarning
+from xbar_sort.errors import InputError
 from xbar_sort.io.reading import reading
 from xbar_sort.io.recordings.channels import CHANNEL_PROPERTIES, attach_probes
+from xbar_sort.io.streams import add_warning
 
 _PLAIN_CODECS = {
     *("bytes", "transpose", "sharding_indexed", "vlen-utf8"),
@@ -23,6 +24,7 @@ _PLAIN_CODECS = {
 
 
 def is_zarr(path: Path) -> bool:
+    """Tell whether a folder is a zarr group, of format 2 or 3."""
     return (path / "zarr.json").is_file() or (path / ".zgroup").is_file()
 
 
@@ -42,13 +44,9 @@ class ZarrRecording(BaseRecording):
             if traces.shape[1:] != channel_ids.shape:
                 raise ValueError(f"segment {index} does not have {channel_ids.size} channels")
             if traces.nchunks_initialized < traces.nchunks:
-                warnings.warn(
-                    f"{path} lacks chunks of segment {index}, which read as zeros; "
-                    "unless the traces are zero there, copy it again",
-                    XbarWarning,
-                    stacklevel=2,
-                )
-            self.add_recording_segment(_Segment(traces, path, rate))
+                fix = "unless the traces are zero there, copy it again"
+                add_warning(self, f"{path} lacks chunks of segment {index}, which read as zeros; {fix}")
+            self.add_recording_segment(_Segment(traces, path, rate, **_clock(root, index)))
         for key in CHANNEL_PROPERTIES:
             if f"properties/{key}" in root:
                 self.set_property(key, np.array(safe_array(root, f"properties/{key}")[:].tolist()))
@@ -58,9 +56,17 @@ class ZarrRecording(BaseRecording):
         self._kwargs = {"folder_path": str(path.absolute())}
 
 
+def _clock(root: Any, segment: int) -> dict[str, Any]:
+    """Find a segment's stored timestamps, which stay on disk, or else its start."""
+    if f"times_seg{segment}" in root:
+        return {"time_vector": safe_array(root, f"times_seg{segment}")}
+    start = float(safe_array(root, "t_starts")[segment]) if "t_starts" in root else np.nan
+    return {} if np.isnan(start) else {"t_start": start}
+
+
 class _Segment(ZarrRecordingSegment):
-    def __init__(self, traces: Any, path: Path, rate: float) -> None:
-        super().__init__(traces, None, sampling_frequency=rate)
+    def __init__(self, traces: Any, path: Path, rate: float, **clock: Any) -> None:
+        super().__init__(traces, None, sampling_frequency=rate, **clock)
         self._path = path
 
     def get_traces(self, *args: Any, **kwargs: Any) -> np.ndarray:
@@ -69,11 +75,12 @@ class _Segment(ZarrRecordingSegment):
 
 
 def open_zarr(path: Path) -> Any:
+    """Open a local zarr group for reading. Take its arrays with `safe_array`."""
     return zarr.open_group(zarr.storage.LocalStore(path, read_only=True), mode="r", use_consolidated=False)
 
 
 def safe_array(group: Any, name: str) -> Any:
-    """An array whose codecs only ever yield numbers or text. Opening it decodes nothing."""
+    """Open an array without decoding it, and refuse it unless its codecs can yield only numbers or text."""
     with warnings.catch_warnings():
         # zarr warns that other libraries may not read what SpikeInterface wrote.
         warnings.filterwarnings("ignore", ".* Zarr (V3|version 3) specification")
@@ -89,7 +96,7 @@ def safe_array(group: Any, name: str) -> Any:
 
 
 def _codec_names(node: Any) -> Iterator[str]:
-    """Codecs nest, inside shards. Format 2 names them by ``id`` and format 3 by ``name``."""
+    """Yield the name of every codec, also inside shards. Format 2 keeps it in ``id`` and format 3 in ``name``."""
     if isinstance(node, dict):
         yield from (node[key] for key in ("id", "name") if isinstance(node.get(key), str))
         yield from _codec_names(list(node.values()))

@@ -36,6 +36,9 @@ class ReaderOptions(Config):
     gain_to_uv: float | None = None
     stream: str | None = None
     probe: Path | None = None
+    format: str | None = None
+    layout: str | None = None
+    on_mismatch: str | None = None
 
 
 class DataTable(ReaderOptions):
