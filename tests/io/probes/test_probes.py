@@ -1,12 +1,15 @@
 import h5py
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from probeinterface import Probe, ProbeGroup, write_prb, write_probeinterface
 from scipy.io import savemat
 from spikeinterface.core import NumpyRecording
 
 from xbar_sort.errors import InputError, XbarWarning
 from xbar_sort.io.probes.geometry import apply_probe
+from xbar_sort.io.probes.prb import read_prb
 
 # Contacts 0, 1 and 2 are wired to channels 3, 0 and 1. Channel 2 is not connected.
 POSITIONS, WIRING = np.array([[0.0, 0], [16, 20], [0, 40]]), np.array([3, 0, 1])
@@ -35,6 +38,8 @@ def write_chan_map(path, modern):
         file.update({name: np.array([column], float) for name, column in columns.items()})
 
 
+KILOSORT_4 = '{"chanMap": [3, 0, 1], "xc": [0, 16, 0], "yc": [0, 20, 40], "kcoords": [0.0, 0.0, 0.0], "n_chan": 3}'
+UPRIGHT = "channel_groups = {0: {'channels': [3, 0, 1], 'geometry': [(0, 7, 0), (16, 7, 20), (0, 7, 40)]}}"
 COMPUTED = """# -*- coding: latin-1 -*-  sonde à 3 canaux
 import numpy as np
 channels = [3] + list(range(2))
@@ -48,7 +53,10 @@ channel_groups[1] = dict(channels=channels, geometry={c: (16 * (i % 2), 20 * i) 
     [
         ("p.json", lambda path: write_probeinterface(path, probe())),
         ("p.json", lambda path: write_probeinterface(path, probe(unit="mm", scale=1000))),
+        ("p.json", lambda path: path.write_text(KILOSORT_4)),
+        ("p.json", lambda path: path.write_bytes(KILOSORT_4.replace(" ", "\xa0").encode("cp1252"))),
         ("p.prb", lambda path: write_prb(path, probe())),
+        ("p.prb", lambda path: path.write_text(UPRIGHT.replace("'", "\u2019"), encoding="utf-8")),
         ("p.PRB", lambda path: path.write_bytes(COMPUTED.replace("\n", "\r\n").encode("latin-1"))),
         ("p.mat", lambda path: write_chan_map(path, False)),
         ("p.mat", lambda path: write_chan_map(path, True)),
@@ -110,3 +118,29 @@ def test_real_probes(data_folder):
     assert set(range(385)) - set(on(385, "neuropixPhase3B2_kilosortChanMap.mat").channel_ids) == {191, 384}
     with pytest.warns(XbarWarning, match="no wiring"):
         assert on(32, "A1x32-Poly3-10mm-50-177.json").get_channel_locations()[0].tolist() == [0, 450]
+
+
+LITERALS = st.recursive(
+    st.integers(-999, 999) | st.floats(-1e6, 1e6) | st.text("ab #'\"\\\u2019", max_size=4),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.tuples(inner, inner) | st.dictionaries(st.integers(), inner, max_size=3)
+    ),
+    max_leaves=8,
+)
+
+
+@given(LITERALS)
+def test_any_literal_in_a_prb_file_reads_back(tmp_path_factory, value):
+    path = tmp_path_factory.mktemp("probe") / "a.prb"
+    path.write_text(f"value = {value!r}", encoding="utf-8")
+    assert read_prb(path) == {"value": value}
+
+
+@given(st.integers(0, len(UPRIGHT)), st.integers(0, 9), st.text("[](){}:,'-.*019x", max_size=3))
+def test_a_mistyped_prb_file_gives_a_probe_or_one_line(tmp_path_factory, at, cut, typed):
+    path = tmp_path_factory.mktemp("probe") / "a.prb"
+    path.write_text(UPRIGHT[:at] + typed + UPRIGHT[at + cut :])
+    try:
+        assert 1 <= apply_probe(NumpyRecording(np.zeros((2, 4)), 30000), path).get_num_channels() <= 4
+    except InputError as error:
+        assert "a.prb" in str(error) and "\n" not in str(error)

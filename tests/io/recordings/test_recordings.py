@@ -7,9 +7,12 @@ import numcodecs
 import numpy as np
 import pytest
 import zarr
+from hypothesis import given
+from hypothesis import strategies as st
 
 from xbar_sort.errors import InputError, XbarWarning
 from xbar_sort.io.recordings.formats import read_recording
+from xbar_sort.io.recordings.phy_params import rate_and_width
 
 pytestmark = pytest.mark.filterwarnings("ignore:The extractor is not serializable", "ignore:Property")
 
@@ -138,3 +141,20 @@ def test_mearec_gain_geometry_and_filter(tmp_path):
 def test_a_library_is_not_a_recording(data_folder):
     with pytest.raises(InputError, match="template library"):
         read_recording(data_folder / "mearec_neuronexus32" / "templates.h5")
+
+
+@given(
+    st.integers(1000, 10**5),
+    st.sampled_from(["{}", "{}.", "{:.1f}  # Hz", "{:e}", "np.float64({}.0)", "{:_}"]),
+    st.sampled_from(["=", " = ", "\xa0=\xa0", "\t= "]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+)
+def test_any_spelling_of_params_py(tmp_path_factory, rate, spelling, sign, encoding):
+    lines = [
+        f"dat_path{sign}'D:\\Données\\a.bin'",
+        f"sample_rate{sign}{spelling.format(rate)}",
+        f"n_channels_dat{sign}385",
+    ]
+    folder = tmp_path_factory.mktemp("phy")
+    (folder / "params.py").write_bytes("\r\n".join(lines).encode(encoding))
+    assert rate_and_width(folder) == (rate, 385)

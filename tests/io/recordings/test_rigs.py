@@ -1,11 +1,11 @@
 import json
 import shutil
 
-import h5py
 import numpy as np
 import pytest
 
 from xbar_sort.errors import InputError, XbarWarning
+from xbar_sort.io.recordings.clock import file_times
 from xbar_sort.io.recordings.formats import read_recording
 from xbar_sort.io.streams import reading_notes
 
@@ -109,37 +109,42 @@ def test_two_probes_need_a_choice(tmp_path):
     assert read_recording(tmp_path, stream="probeb").sampling_frequency == 20000
 
 
-def write_nwb(path, timestamps=None):
-    with h5py.File(path, "w") as file:
-        file.attrs["nwb_version"] = "2.8.0"
-        table = file.create_group("general/extracellular_ephys/electrodes")
-        table.update(id=[10, 11, 12, 13], rel_x=np.zeros(4), rel_y=20.0 * np.arange(4), group_name=["a"] * 4)
-        table.attrs["colnames"] = ["rel_x", "rel_y", "group_name"]
-        for name, rate in {"acquisition/raw": 30000.0, "processing/ecephys/LFP/slow": 2500.0}.items():
-            series = file.create_group(name)
-            series.attrs["neurodata_type"] = "ElectricalSeries"
-            series.update(data=TRACES[:, :3], electrodes=[0, 1, 3])
-            series["data"].attrs["conversion"], series["electrodes"].attrs["table"] = 2e-6, table.ref
-            if timestamps is None or rate < 5000:
-                series.create_dataset("starting_time", data=0.0).attrs["rate"] = rate
-            else:
-                series["timestamps"] = timestamps
-    return path
+@pytest.mark.filterwarnings("ignore:.*settings")
+@pytest.mark.parametrize(
+    ("inside", "path"),
+    [
+        ("", "."),
+        ("", "structure.oebin"),
+        ("..", "recording1"),
+        ("continuous", ".."),
+        ("continuous/B", "continuous.dat"),
+    ],
+)
+def test_open_ephys_named_from_inside(tmp_path, monkeypatch, inside, path):
+    folder = write_open_ephys(tmp_path / "Record Node 1/experiment1/recording1", {"B": 30000})
+    monkeypatch.chdir(folder / inside)
+    np.testing.assert_array_equal(read_recording(path).get_traces(), TRACES[:, :3])
 
 
-def test_nwb_gives_its_acquired_series_in_microvolts(tmp_path):
-    recording = read_recording(write_nwb(tmp_path / "é a.nwb"))
-    np.testing.assert_allclose(recording.get_traces(return_in_uV=True), 2 * TRACES[:, :3], rtol=1e-6)
-    assert (recording.channel_ids.tolist(), recording.sampling_frequency) == ([10, 11, 13], 30000)
-    assert recording.get_channel_locations()[:, 1].tolist() == [0, 20, 60]
-    assert read_recording(tmp_path / "é a.nwb", stream="slow").sampling_frequency == 2500
+@pytest.mark.filterwarnings("ignore:.*settings")
+def test_an_open_ephys_stream_is_chosen_by_its_folder(tmp_path, monkeypatch):
+    folder = write_open_ephys(tmp_path / "Record Node 1/experiment1/recording1", {"A": 30000, "AA": 20000})
+    monkeypatch.chdir(folder / "continuous/A")
+    assert [read_recording(path).sampling_frequency for path in (".", "../AA")] == [30000, 20000]
 
 
-def test_nwb_with_a_gap_in_its_timestamps_or_cut_short(tmp_path):
-    path = write_nwb(tmp_path / "a.nwb", np.arange(100) / 30000 + (np.arange(100) > 50))
-    with pytest.warns(XbarWarning, match="gaps"):
-        assert read_recording(path).sampling_frequency == 30000
-    shutil.copyfile(path, tmp_path / "b.nwb")
-    cut(tmp_path / "b.nwb", 100)
-    with pytest.raises(InputError, match=r"b\.nwb.*truncated"):
-        read_recording(tmp_path / "b.nwb")
+@pytest.mark.filterwarnings("ignore:.*settings")
+def test_two_open_ephys_sessions_are_not_one_recording(tmp_path):
+    for day in ("monday", "tuesday"):
+        write_open_ephys(tmp_path / day / "experiment1/recording1", {"A": 30000})
+    with pytest.raises(InputError, match=r"give one of .*monday.*tuesday"):
+        read_recording(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:.*settings")
+def test_samples_that_open_ephys_dropped(tmp_path):
+    folder = write_open_ephys(tmp_path / "experiment1/recording1", {"A": 30000})
+    np.save(folder / "continuous/A/sample_numbers.npy", 30000 + np.arange(100) + 300 * (np.arange(100) >= 60))
+    with pytest.warns(XbarWarning, match=r"gaps.*0\.01 s in all, the first at sample 60"):
+        recording = read_recording(folder)
+    assert file_times(recording, [0, 0], [30, 60]) == pytest.approx([1.001, 1.012])

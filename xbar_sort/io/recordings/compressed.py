@@ -12,7 +12,7 @@ from xbar_sort.io.streams import note_stream
 
 def read_compressed(path: Path) -> BaseRecording:
     """Open a ``.cbin`` file that has no SpikeGLX ``.meta`` file to describe its channels."""
-    recording = CompressedRecording(path.with_suffix(".cbin"))
+    recording = CompressedRecording(path.with_suffix(".cbin") if path.suffix == ".ch" else path)
     note_stream(recording, "mtscomp", f"{path.name}, with any sync channel", [])
     return recording
 

@@ -19,6 +19,7 @@ from spikeinterface.extractors.extractor_classes import recording_extractor_full
 from xbar_sort.errors import InputError
 from xbar_sort.io.reading import require_package
 from xbar_sort.io.recordings.hdf5 import Hdf5Recording
+from xbar_sort.io.recordings.plexon import PlexonRecording, warn_of_pauses
 from xbar_sort.io.recordings.raw import check_file_size, checked_rate
 from xbar_sort.io.streams import SPIKE_BAND_RATE_HZ, add_note, add_warning, choose_stream, note_stream
 
@@ -133,6 +134,8 @@ class Extractor:
         An optional package that the extractor needs.
     arguments
         What the extractor is always given.
+    subclass
+        Our own subclass of the extractor, if it needs correcting.
     finish
         Corrects or checks the recording that the extractor returned.
     """
@@ -144,20 +147,24 @@ class Extractor:
     package: str | None = None
     arguments: dict[str, Any] = field(default_factory=dict)
     list_streams: Callable[[Any, Path], Streams] = _neo_streams
+    subclass: type | None = None
     finish: Callable[[BaseRecording, Path], BaseRecording] = lambda recording, path: recording
 
     def read(self, path: Path, stream: str | None) -> BaseRecording:
         """Open the stream of that name, or else the only one that could hold spikes."""
         if self.package:
             require_package(self.package, path)
-        extractor = recording_extractor_full_dict[self.key]
+        extractor = self.subclass or recording_extractor_full_dict[self.key]
         source = (path.parent if self.takes_folder and path.is_file() else path).absolute()
         # Some of neo's readers print advice and progress.
         with contextlib.redirect_stdout(io.StringIO()):
             streams = self.list_streams(extractor, source)
             neural = [name for name, (_, is_neural) in streams.items() if is_neural]
             name = choose_stream(path, streams, [path.name] if path.name in streams else neural, stream)
-            recording = self.finish(extractor(source, **self.arguments | streams[name][0]), path)
+            recording = extractor(source, **self.arguments | streams[name][0])
+            # A copy is rebuilt from these. MaxWell's extractor forgets its own, and the copy would fetch the plugin.
+            recording._kwargs.update(self.arguments)
+            recording = self.finish(recording, path)
             _check_ends(recording)
         note_stream(recording, self.title, name, streams)
         if recording.get_num_segments() > 1:
@@ -222,7 +229,7 @@ EXTRACTORS = (
     Extractor("neuroscope", "NeuroScope"),
     Extractor("nix", "NIX", (".nix",), package="nixio"),
     Extractor("nwbtimeseries", "NWB TimeSeries", list_streams=_time_series),
-    Extractor("plexon", "Plexon", (".plx",)),
+    Extractor("plexon", "Plexon", (".plx",), subclass=PlexonRecording, finish=warn_of_pauses),
     Extractor("sinapsresearchplatform", "SiNAPS", list_streams=_sinaps_streams),
     Extractor("sinapsresearchplatformh5", "SiNAPS", list_streams=_sinaps_streams),
     Extractor("spike2", "Spike2", (".smr",)),

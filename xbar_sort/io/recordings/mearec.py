@@ -48,6 +48,4 @@ def require_dataset(file: h5py.File, name: str, path: Path) -> None:
             f"{path} is a MEArec template library, not a recording; "
             "make a recording from it with xbar-sort dataset --library"
         )
-    raise InputError(
-        f"{path} is not a MEArec recording: it has no {name}; save it as a SpikeInterface folder"
-    )
+    raise InputError(f"{path} is not a MEArec recording: it has no {name}; save it as a SpikeInterface folder")

@@ -9,12 +9,12 @@ from spikeinterface.core import BaseRecording, BaseRecordingSegment, BinaryRecor
 
 from xbar_sort.errors import InputError
 from xbar_sort.io.limits import MAX_FILE_CHANNELS
-from xbar_sort.io.recordings.channel_counts import (
+from xbar_sort.io.recordings.inference.channel_counts import (
     MOST_CHANNELS_TESTED,
     likelier_channel_major_count,
     likelier_interleaving,
 )
-from xbar_sort.io.recordings.sample_types import likelier_type
+from xbar_sort.io.recordings.inference.sample_types import likelier_type
 from xbar_sort.io.streams import add_warning
 
 MIN_SAMPLING_RATE_HZ = 1000
@@ -78,20 +78,29 @@ def _likelier_description(path: Path, num_channels: int, dtype: np.dtype, offset
         # Constants and ramps, as in test files, have no noise to judge by.
         if np.mean(np.diff(blocks.view(dtype), 2) == 0) > 0.95:
             return ""
-    if likelier := likelier_type(blocks, dtype, interleaved):
-        dtype = likelier
+    likelier, count = likelier_type(blocks, dtype, interleaved), None
+    if likelier is None or (likelier.kind != "f" and likelier.itemsize != dtype.itemsize):
+        count = _likelier_count(stored, dtype, interleaved)
+        # Mixing channels of different offsets can alone make the stated type look wrong.
+        if likelier is not None and count and likelier_type(blocks, dtype, count) is None:
+            likelier = None
+    if likelier is not None:
+        dtype, count = likelier, _likelier_count(stored, likelier, interleaved)
         changes.append(f"--dtype {_type_name(dtype)}")
-    values = stored[: len(stored) // dtype.itemsize * dtype.itemsize].view(dtype)
-    blocks = _blocks(stored, interleaved, dtype.itemsize, _COUNT_BLOCK_VALUES).view(dtype)
-    count = likelier_interleaving(blocks, interleaved, len(values))
     if count is not None and count > 1:
         changes += ["--layout interleaved"] * channel_major + [f"--num-channels {count}"] * (count != num_channels)
     elif count == 1 or (channel_major and num_channels > 1):
+        values = stored[: len(stored) // dtype.itemsize * dtype.itemsize].view(dtype)
         count = likelier_channel_major_count(values, num_channels)
         changes += [f"--num-channels {count}"] * (count is not None)
         if not channel_major:
             changes.append("--layout channel-major (one channel after another)" + ", or --num-channels 1" * (not count))
     return " ".join(changes)
+
+
+def _likelier_count(stored: np.ndarray, dtype: np.dtype, stated: int) -> int | None:
+    blocks = _blocks(stored, stated, dtype.itemsize, _COUNT_BLOCK_VALUES).view(dtype)
+    return likelier_interleaving(blocks, stated, len(stored) // dtype.itemsize)
 
 
 def _blocks(stored: np.ndarray, num_channels: int, itemsize: int, num_values: int) -> np.ndarray:
