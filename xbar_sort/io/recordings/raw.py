@@ -69,7 +69,8 @@ def read_raw(
 
 def _likelier_description(path: Path, num_channels: int, dtype: np.dtype, offset: int, channel_major: bool) -> str:
     """Return the options to change if the samples contradict the description, and otherwise an empty text."""
-    if path.stat().st_size - offset < _FEWEST_VALUES * dtype.itemsize or num_channels > MOST_CHANNELS_TESTED:
+    fewest = max(_FEWEST_VALUES, _BLOCK_FRAMES * num_channels)
+    if path.stat().st_size - offset < fewest * dtype.itemsize or num_channels > MOST_CHANNELS_TESTED:
         return ""
     stored, changes = np.memmap(path, np.uint8, "r", offset), []
     interleaved = 1 if channel_major else num_channels

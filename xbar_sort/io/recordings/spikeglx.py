@@ -30,7 +30,7 @@ def read_spikeglx(path: Path, stream: str | None) -> BaseRecording:
             )
     recording = parts[0] if len(parts) == 1 else append_recordings(parts)
     note_stream(recording, "SpikeGLX", name, names)
-    if len(files) > 1:
+    if len(kept) > 1:
         add_note(recording, f"each file is a segment: {listed(file.path.name for file in kept)}")
     if left_out := [file.path.name for file in files if file not in kept]:
         add_note(recording, f"not reading {listed(left_out)}, which CatGT has joined into its tcat file")

@@ -7,7 +7,7 @@ like any later sample of another channel. And channels that were recorded togeth
 import math
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft, ndimage, signal
 
 from xbar_sort.io.limits import MAX_CHANNELS
 
@@ -17,7 +17,7 @@ MOST_CHANNELS_TESTED = 4200
 # bar is for counts that could also come from periodic interference, or from one converter that scans all channels.
 _CLEAR_RATIO, _STRONG_RATIO = 1.02, 1.15
 _STANDARD_ERRORS, _NUM_BATCHES = 5.0, 32
-_FEWEST_FRAMES = 32
+_FEWEST_FRAMES, _LINE_NEIGHBOURS = 32, 129
 _EXCERPT_SAMPLES, _FEWEST_SAMPLES, _PAIRS_COMPARED = 16384, 4096, 8
 
 
@@ -74,12 +74,23 @@ def _fits_better(values: np.ndarray, count: int, stated: int) -> bool:
             all(_is_smoother(version, count, stated, rival, ratio) for rival in rivals)
             for version in (_standardised(values, count, 6), values)
         )
-    # A tone makes a sample unlike the one half a period later, and sparse pulses vanish when clipped.
-    is_far = count > 4 * stated
-    scaled = _standardised(values, count, 2 if is_far else 12)
-    likeness = _autocorrelation(scaled, count + 1)[stated::stated]
-    ratio = _STRONG_RATIO if is_far else _CLEAR_RATIO
-    return likeness.min() > -0.4 * likeness[-1] and _is_smoother(scaled, count, stated, stated, ratio)
+    # A multiple of the stated count is also the period of some tone or pulse train, so it must hold without those.
+    limit, ratio = (2, _STRONG_RATIO) if count > 4 * stated else (12, _CLEAR_RATIO)
+    return _is_smoother(_standardised(values, count, limit), count, stated, stated, ratio) and _is_smoother(
+        _without_lines(values), count, stated, stated, _CLEAR_RATIO
+    )
+
+
+def _without_lines(values: np.ndarray) -> np.ndarray:
+    """Remove whatever is periodic, by dropping the frequencies that stand far above their neighbours."""
+    window = signal.windows.hann(values.shape[1])
+    tapered = (values - values.mean(axis=1, keepdims=True)) * window
+    size = fft.next_fast_len(values.shape[1], real=True)
+    spectrum = fft.rfft(tapered, size)
+    sizes = np.abs(spectrum)
+    floor = np.array([ndimage.median_filter(row, _LINE_NEIGHBOURS) for row in sizes])
+    is_line = ndimage.binary_dilation(sizes > 4 * floor, np.ones((1, 9), bool))
+    return fft.irfft(np.where(is_line, 0, spectrum), size)[:, : values.shape[1]] / np.maximum(window, 0.2)
 
 
 def _frames(values: np.ndarray, count: int) -> np.ndarray:

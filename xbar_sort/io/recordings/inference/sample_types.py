@@ -16,6 +16,7 @@ _RANDOM_BITS = 4.8
 _FLOAT_RANGE = (1e-15, 1e9)
 # White Gaussian noise has an entropy of log2(2.92 × its RMS step).
 _STEP_TO_LEVELS = 2.92
+_JUMPS_IGNORED = 8
 
 
 def likelier_type(blocks: np.ndarray, dtype: np.dtype, num_channels: int) -> np.dtype | None:
@@ -30,13 +31,16 @@ def likelier_type(blocks: np.ndarray, dtype: np.dtype, num_channels: int) -> np.
     """
     if _is_narrow_int32(blocks, dtype):
         return np.dtype(dtype.str[0] + "i4")
-    given = _bits_per_byte(blocks, dtype, num_channels)
+    given = {gaps: _bits_per_byte(blocks, dtype, num_channels, gaps) for gaps in (False, True)}
     better = {}
     for other in map(np.dtype, _TYPES):
-        margin = _margin(dtype, other, given)
-        bits = _bits_per_byte(blocks, other, num_channels) if margin < np.inf else given
-        if bits[0] < given[0] - margin and bits[1] < given[1] + _TIE_BITS:
-            better[other] = bits[0]
+        margin = _margin(dtype, other, given[False])
+        if other != dtype and margin < np.inf:
+            # Gaps that are filled with 0 or -1 make large jumps in a signed reading or in an unsigned one.
+            gaps = dtype.kind != "f" and other.str.replace("u", "i") == dtype.str.replace("u", "i")
+            bits = _bits_per_byte(blocks, other, num_channels, gaps)
+            if bits[0] < given[gaps][0] - margin and bits[1] < given[gaps][1] + _TIE_BITS:
+                better[other] = bits[0]
     # Bytes seldom make plausible floating-point numbers by accident, and few rigs store single bytes.
     for pool in (
         [other for other in better if other.kind == "f"],
@@ -52,6 +56,8 @@ def _margin(dtype: np.dtype, other: np.dtype, given: tuple[float, float]) -> flo
     """Return the bits for each byte by which `other` must beat the stated type, whose own bits are `given`."""
     if other.kind == "f":
         return min(_DECISIVE_BITS, max(0.15 * given[0], _TIE_BITS))
+    if dtype.kind == "f" and given[0] < np.inf:
+        return np.inf
     if other.itemsize == dtype.itemsize or (dtype.itemsize, other.itemsize) == (1, 2):
         return _DECISIVE_BITS
     # Integers of another width can compress well by accident, so the stated reading must itself look random.
@@ -67,7 +73,7 @@ def _is_narrow_int32(blocks: np.ndarray, dtype: np.dtype) -> bool:
     return bool(wide.min() >= -(2**15) and 1 < wide.max() < 2**16 and (wide.min() < -1 or dtype.kind == "f"))
 
 
-def _bits_per_byte(blocks: np.ndarray, dtype: np.dtype, num_channels: int) -> tuple[float, float]:
+def _bits_per_byte(blocks: np.ndarray, dtype: np.dtype, num_channels: int, skip_gaps: bool) -> tuple[float, float]:
     """Estimate the bits needed for each byte, once from the RMS step and once from the typical step.
 
     The first notices rare faults, such as a sign that wraps only at the peaks of spikes. The second is not misled by
@@ -79,17 +85,23 @@ def _bits_per_byte(blocks: np.ndarray, dtype: np.dtype, num_channels: int) -> tu
         values = stored.astype(np.float64)
     if dtype.kind == "f":
         sizes = np.abs(values)
-        # A gap may be filled with NaN, so only values that are numbers can speak against a floating-point type.
-        numbers = sizes[sizes > 0]
-        if np.count_nonzero((numbers < _FLOAT_RANGE[0]) | (numbers > _FLOAT_RANGE[1])) > 0.1 * len(numbers):
-            return np.inf, np.inf
         usable = sizes <= _FLOAT_RANGE[1]
+        # Zeros say nothing, and neither does the plain NaN with which software fills a gap.
+        bits = stored.view(dtype.str.replace("f", "u"))
+        is_gap = np.isin(bits, np.array([np.nan, -np.nan], dtype).view(bits.dtype))
+        telling = ~is_gap & (values != 0)
+        if np.count_nonzero(telling & ~(usable & (sizes >= _FLOAT_RANGE[0]))) > 0.1 * np.count_nonzero(telling):
+            return np.inf, np.inf
     else:
-        # Saturated samples, and markers of lost ones, would jump in one reading and not in another.
-        usable = (stored != np.iinfo(dtype).min) & (stored != np.iinfo(dtype).max)
+        # Saturated samples would jump in one reading and not in another.
+        signed = np.dtype(dtype.str.replace("u", "i"))
+        markers = [np.iinfo(signed).min, np.iinfo(signed).max, *([0, -1] if skip_gaps else [])]
+        usable = ~np.isin(stored.view(signed), markers, kind="sort")
     values = np.where(usable, values, 0)
     steps = np.abs(np.diff(values, axis=1)) * (usable[:, 1:] & usable[:, :-1])
     levels = _STEP_TO_LEVELS * steps.reshape(-1, num_channels) / _resolution(values, steps, dtype)
+    # A few jumps, such as those from the end of one channel to the start of the next, are no fault.
+    levels = np.sort(levels.clip(max=2.0**64), axis=0)[: -min(_JUMPS_IGNORED, len(levels) // 4) or None]
     from_rms = np.minimum(np.log2(1 + np.sqrt(np.mean(levels**2, axis=0))), 8 * dtype.itemsize).mean()
     # The geometric mean of a Gaussian's magnitude is 0.53 of its RMS.
     typical = np.minimum(np.log2(1 + levels / 0.53).mean(axis=0), 8 * dtype.itemsize).mean()
