@@ -21,7 +21,7 @@ MIN_SAMPLING_RATE_HZ = 1000
 
 # The description is tested on a few blocks that are spread through the file. A tiny file says too little.
 _NUM_BLOCKS, _BLOCK_FRAMES, _FEWEST_VALUES = 4, 64, 2**13
-_TYPE_BLOCK_VALUES, _COUNT_BLOCK_VALUES = 2**16, 2**18
+_TYPE_BLOCK_VALUES, _COUNT_BLOCK_VALUES, _LONG_CHANNEL = 2**16, 2**18, 2**15
 
 
 def read_raw(
@@ -88,6 +88,9 @@ def _likelier_description(path: Path, num_channels: int, dtype: np.dtype, offset
     if likelier is not None:
         dtype, count = likelier, _likelier_count(stored, likelier, interleaved)
         changes.append(f"--dtype {_type_name(dtype)}")
+    if channel_major and count != num_channels and len(stored) < _LONG_CHANNEL * num_channels * dtype.itemsize:
+        # Short channels repeat their common signal within a block, which can pass for some other interleaving.
+        count = None
     if count is not None and count > 1:
         changes += ["--layout interleaved"] * channel_major + [f"--num-channels {count}"] * (count != num_channels)
     elif count == 1 or (channel_major and num_channels > 1):

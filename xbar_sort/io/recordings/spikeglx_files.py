@@ -24,7 +24,8 @@ from xbar_sort.io.recordings.raw import check_file_size
 SYNC = "-SYNC"
 
 _NAME = re.compile(
-    r"(?P<run>.*?)(?:_g(?P<gate>\d+)_t(?P<trigger>\d+|cat))?(?P<edit>\.exported)?\.(?P<stream>imec\d*\.(?:ap|lf)|nidq|obx\d*)\b.*"
+    r"(?P<run>.*?)(?:_g(?P<gate>\d+)_t(?P<trigger>\d+|cat))?(?:\.exported)?"
+    r"\.(?P<stream>imec\d*\.(?:ap|lf)|nidq|obx\d*)\b.*"
 )
 _INT16 = np.dtype(np.int16)
 _TRUNCATED = "it is truncated, so copy it again"
