@@ -70,9 +70,12 @@ def _fits_better(values: np.ndarray, count: int, stated: int) -> bool:
         # Periodic interference makes a sample like later ones, but most of all like those of its own channel.
         rivals = {stated, max(count // stated, 1) * stated, (count // stated + 1) * stated}
         ratio = _STRONG_RATIO if count == 1 else _CLEAR_RATIO
-        return any(
-            all(_is_smoother(version, count, stated, rival, ratio) for rival in rivals)
-            for version in (_standardised(values, count, 6), values)
+        if all(_is_smoother(values, count, stated, rival, ratio) for rival in rivals):
+            return True
+        # Standardising shows more, but its own errors repeat with the period `count`, so it needs a second opinion.
+        scaled, clipped = _standardised(values, count, 6), np.clip(values, *np.quantile(values, [0.002, 0.998]))
+        return _is_smoother(clipped, count, stated, stated, 1.0) and all(
+            _is_smoother(scaled, count, stated, rival, ratio) for rival in rivals
         )
     # A multiple of the stated count is also the period of some tone or pulse train, so it must hold without those.
     limit, ratio = (2, _STRONG_RATIO) if count > 4 * stated else (12, _CLEAR_RATIO)
