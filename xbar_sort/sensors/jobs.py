@@ -66,7 +66,7 @@ class SensorJob:
         if options.duration_s is not None and round(options.duration_s * rate) < whole.get_total_samples():
             recording = recording.frame_slice(0, round(options.duration_s * rate))
         per_second = rate * whole.get_num_channels() * options.devices
-        if recording.get_total_duration() * per_second > MAX_VALUES:
+        if recording.get_total_samples() / rate * per_second > MAX_VALUES:
             raise InputError(
                 f"samples × channels × devices is over the limit of {MAX_VALUES:.0e}; take the first "
                 f"{MAX_VALUES / per_second:.3g} s or less with --duration-s (duration_s), or use fewer devices"

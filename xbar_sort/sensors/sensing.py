@@ -5,9 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
-from spikeinterface.core import BaseRecording
-
 from xbar_sort.errors import InputError, XbarWarning
+from xbar_sort.io.recordings.formats import RecordingLike, as_recording
 from xbar_sort.sensors.classifying import run_sorter
 from xbar_sort.sensors.detecting import run_baseline, run_detector
 from xbar_sort.sensors.jobs import SensorJob
@@ -22,7 +21,7 @@ _LAST_GAP_INTERVALS = 50
 
 def sense(
     kind: str,
-    recording: BaseRecording,
+    recording: RecordingLike,
     card: SensorLike = None,
     overrides: Mapping[str, Any] | None = None,
     *,
@@ -41,7 +40,7 @@ def sense(
     kind : str
         The detectors "integrating", "array" and "volatile"; the sorters "single-cell" and "texel" (template-matching
         pixel circuits); or "baseline", the software detector of Gupta et al.
-    recording : BaseRecording
+    recording : BaseRecording or path
         A SpikeInterface recording, raw or filtered. Its segments are played one after another.
     card : str, path or None
         The name or path of a sensor card (a hardware configuration), or a loaded one. By default, the kind's own.
@@ -88,7 +87,7 @@ def sense(
     if kind == "baseline" and devices != 1:
         raise InputError("the baseline is software and has no devices; leave devices out")
     options = {"duration_s": duration_s, "calibration_s": calibration_s, "band_pass": band_pass}
-    job = SensorJob.checked(kind, described, recording, truth, devices=devices, seed=seed, **options)
+    job = SensorJob.checked(kind, described, as_recording(recording), truth, devices=devices, seed=seed, **options)
     result = (
         run_sorter(job, templates)
         if kind in SORTERS

@@ -6,7 +6,6 @@
 from dataclasses import asdict
 from pathlib import Path
 
-import numpy as np
 from spikeinterface.core import BaseRecording, BinaryRecordingExtractor
 
 from xbar_sort.io.reading import optional_array, read_json, reading
@@ -50,15 +49,3 @@ def read_binary_folder(folder: Path) -> BaseRecording:
                 attach_probes(recording, read_json(folder / name))
                 break
         return recording
-
-
-def plain_array(path: Path) -> np.ndarray | None:
-    """The array in `path`, or None if there is none or it holds Python objects."""
-    if not path.is_file():
-        return None
-    try:
-        return np.load(path, allow_pickle=False)
-    except ValueError as error:
-        if "allow_pickle" in str(error):
-            return None
-        raise

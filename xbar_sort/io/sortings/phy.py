@@ -12,9 +12,8 @@ from spikeinterface.core import Templates
 
 from xbar_sort.errors import InputError, XbarWarning, listed
 from xbar_sort.io.limits import check_num_channels, check_num_units
-from xbar_sort.io.reading import read_array, read_loose_text, reading
+from xbar_sort.io.reading import optional_array, read_array, read_loose_text, reading
 from xbar_sort.io.recordings.phy_params import rate_and_width
-from xbar_sort.io.recordings.saved_folders import plain_array
 from xbar_sort.io.sortings.sorter_output import FILE_PLACE, ChannelMap, SorterOutput
 from xbar_sort.io.sortings.spike_vectors import build_sorting
 from xbar_sort.textfiles import guess_delimiter
@@ -53,7 +52,7 @@ def read_phy(folder: Path) -> SorterOutput:
         nbefore = int(np.median(np.abs(waveforms).max(axis=2).argmax(axis=1)))
         twins = _split_off(mixtures, np.bincount(units))
         waveforms[list(twins)] = 0
-        named, positions = (plain_array(folder / f"channel_{name}.npy") for name in ("map_si", "positions"))
+        named, positions = (optional_array(folder / f"channel_{name}.npy") for name in ("map_si", "positions"))
         named = np.char.add(FILE_PLACE, channels.astype(str)) if named is None else named
         if positions is not None and positions.shape != (len(channels), 2):
             positions = None

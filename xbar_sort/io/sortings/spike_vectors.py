@@ -2,6 +2,7 @@
 
 import csv
 import math
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -46,13 +47,19 @@ def build_sorting(
     return NumpySorting(spikes[order], float(sampling_frequency), ids, num_segments=int(num_segments))
 
 
-def write_spikes_csv(sorting: BaseSorting, path: Path) -> None:
-    """One row for each spike. The byte-order mark tells spreadsheets that the text is UTF-8."""
+def write_spikes_csv(sorting: BaseSorting, path: Path, more_times: Mapping[str, np.ndarray] = {}) -> None:
+    """Write a row for each spike, with a last column for each of ``more_times``.
+
+    The byte-order mark tells spreadsheets that the text is UTF-8."""
     labels = [spreadsheet_cell(unit_id) for unit_id in sorting.unit_ids.tolist()]
     spikes = sorting.to_spike_vector()
     rate = sorting.sampling_frequency
     with path.open("w", encoding="utf-8-sig", newline="") as file:
         writer = csv.writer(file)
-        writer.writerow(["segment_index", "sample_index", "time_s", "unit_index", "unit_id"])
-        for segment, sample, unit in zip(*(spikes[name] for name in SPIKE_FIELDS), strict=True):
-            writer.writerow([segment, sample, f"{sample / rate:.6f}", unit, labels[unit]])
+        writer.writerow(["segment_index", "sample_index", "time_s", "unit_index", "unit_id", *more_times])
+        for segment, sample, unit, *times in zip(
+            *(spikes[name] for name in SPIKE_FIELDS), *more_times.values(), strict=True
+        ):
+            writer.writerow(
+                [segment, sample, f"{sample / rate:.6f}", unit, labels[unit], *(f"{time:.6f}" for time in times)]
+            )

@@ -2,10 +2,9 @@
 
 import warnings
 
-from spikeinterface.core import BaseRecording
-
 from xbar_sort.chip.cards import ChipLike
 from xbar_sort.errors import XbarWarning
+from xbar_sort.io.recordings.formats import RecordingLike, as_recording
 from xbar_sort.sorting.api.arguments import checked_settings
 from xbar_sort.sorting.api.program import SortProgram
 from xbar_sort.sorting.inputs.settings import check_recording
@@ -20,7 +19,7 @@ def compile_templates(
     chip: ChipLike = "default",
     rule: str = "pursuit",
     *,
-    recording: BaseRecording | None = None,
+    recording: RecordingLike | None = None,
     calibration_s: float | None = None,
     band_pass: StageMode = "auto",
     fine_tune: bool = False,
@@ -40,7 +39,7 @@ def compile_templates(
         As for `sort`. Without a ``recording`` they must hold waveforms.
     chip, rule, calibration_s, band_pass, common_reference, fine_tune, seed, device
         As for `sort`.
-    recording : BaseRecording, optional
+    recording : BaseRecording or path, optional
         The data to calibrate on.
 
     Returns
@@ -68,6 +67,7 @@ def compile_templates(
         if recording is None:
             sorter, notes = compile_without_recording(templates, settings)
         else:
+            recording = as_recording(recording)
             check_recording(recording)
             setup, sorter = prepare(recording, templates, settings)
             notes = setup.notes

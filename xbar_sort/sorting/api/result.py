@@ -34,6 +34,8 @@ from xbar_sort.sorting.api.repricing import read_workloads, repriced_chip, write
 from xbar_sort.sorting.diagnostics.inspection import Inspection
 from xbar_sort.textfiles import decode_text
 
+_FILE_TIME = "file_time_s"
+
 
 @dataclass(frozen=True, eq=False)
 class SortResult:
@@ -68,6 +70,8 @@ class SortResult:
         What `write_report` shows of the chip's inside, if the sort was asked for it. It is not saved.
     workloads : tuple
         The activity counts that `reprice` works from. Their layout is not part of the public interface.
+    file_times_s : numpy.ndarray or None
+        The time of each spike of ``sorting.to_spike_vector()`` on the file's own clock, if that starts late or pauses.
     versions : dict
         The versions of Python and of the packages that made the result.
     """
@@ -85,6 +89,7 @@ class SortResult:
     agreement: dict[str, pd.DataFrame] = field(default_factory=dict)
     inspection: Inspection | None = field(default=None, repr=False)
     workloads: tuple[Workload, ...] = field(default=(), repr=False)
+    file_times_s: np.ndarray | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.templates is not None:
@@ -141,8 +146,9 @@ class SortResult:
             A folder that exists.
         """
         spikes, card = self.sorting.to_spike_vector(), card_text(self.chip)
-        np.savez(folder / "spikes.npz", **{name: spikes[name] for name in SPIKE_FIELDS})
-        write_spikes_csv(self.sorting, folder / "spikes.csv")
+        clock = {} if self.file_times_s is None else {_FILE_TIME: self.file_times_s}
+        np.savez(folder / "spikes.npz", **{name: spikes[name] for name in SPIKE_FIELDS} | clock)
+        write_spikes_csv(self.sorting, folder / "spikes.csv", clock)
         (folder / "chip.toml").write_text(card, encoding="utf-8")
         description = {
             "format_version": FORMAT_VERSION,
@@ -190,7 +196,10 @@ def load_result(folder: str | Path) -> SortResult:
         raise InputError(f"{folder} has no {RESULT_FILE}; give a folder that xbar-sort sort wrote")
     description, sorting, templates = read_result_units(folder)
     with reading(folder, "a result folder"):
+        with np.load(folder / "spikes.npz", allow_pickle=False) as arrays:
+            file_times_s = arrays.get(_FILE_TIME)
         return SortResult(
+            file_times_s=file_times_s,
             sorting=sorting,
             chip=_load_chip(description["chip_sha256"], folder / "chip.toml"),
             cost=None if description["cost"] is None else Cost.from_dict(description["cost"]),

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,9 @@ from spikeinterface.core import BaseRecording
 
 from xbar_sort.chip.cards import ChipLike
 from xbar_sort.errors import InputError, XbarWarning
+from xbar_sort.io.recordings.clock import file_times
+from xbar_sort.io.recordings.formats import RecordingLike, as_recording
+from xbar_sort.io.streams import reading_warnings
 from xbar_sort.sorting.api.arguments import ProgramLike, checked_arguments
 from xbar_sort.sorting.api.assembly import sort_prepared
 from xbar_sort.sorting.api.result import SortResult
@@ -28,7 +32,7 @@ _CHIPS_AT_ONCE = 8
 
 
 def sort(
-    recording: BaseRecording,
+    recording: RecordingLike,
     templates: TemplatesLike = None,
     chip: ChipLike | None = None,
     rule: str | None = None,
@@ -54,8 +58,8 @@ def sort(
 
     Parameters
     ----------
-    recording : BaseRecording
-        A SpikeInterface recording, raw or filtered. All of it is sorted.
+    recording : BaseRecording or path
+        A SpikeInterface recording, raw or filtered, or a path that `read_recording` opens. All of it is sorted.
     templates : Templates, BaseSorting, path or None
         ``Templates`` that describe the recording as passed; a sorting of all or the first part of it, whose
         spikes give the templates; the path of either, or of a Kilosort or phy folder, an analyzer or an earlier
@@ -135,11 +139,11 @@ def sort(
         inspect=inspect,
         chunk_s=chunk_s,
     )
-    return _sort(recording, source, settings, [settings.seed], compare_with, progress)[0]
+    return _sort(as_recording(recording), source, settings, [settings.seed], compare_with, progress)[0]
 
 
 def sort_chips(
-    recording: BaseRecording,
+    recording: RecordingLike,
     templates: TemplatesLike = None,
     *,
     seeds: Iterable[int],
@@ -168,7 +172,12 @@ def sort_chips(
         raise InputError("seeds is empty; give one seed for each chip, such as range(32)")
     source, settings = checked_arguments(templates, seed=seeds[0], **options)
     return _sort(
-        recording, source, settings, [settings.changed(seed=seed).seed for seed in seeds], compare_with, progress
+        as_recording(recording),
+        source,
+        settings,
+        [settings.changed(seed=seed).seed for seed in seeds],
+        compare_with,
+        progress,
     )
 
 
@@ -200,11 +209,16 @@ def _sort(
             ideal = sort_prepared(setup, on_ideal_chip(setup, sorter), plain, seeds[:1], advance)[0].sorting
     if reference is None and setup.given_spikes is not None:
         reference = ReferenceSorting(setup.units.ids, setup.given_spikes, same_units=True)
-    for result in results:
+    for index, result in enumerate(results):
+        spikes = result.sorting.to_spike_vector()
+        results[index] = replace(
+            result, file_times_s=file_times(recording, spikes["segment_index"], spikes["sample_index"])
+        )
         if ideal is not None:
             result.agreement["ideal"] = score_units(ideal, result.sorting)
         if reference is not None:
             result.agreement["given"] = reference.agreement(result.sorting, recording)
     for note in dict.fromkeys(note for result in results for note in result.warnings):
         warnings.warn(note, XbarWarning, stacklevel=3)
-    return results
+    # The reader has issued its own warnings already.
+    return [replace(result, warnings=(*reading_warnings(recording), *result.warnings)) for result in results]

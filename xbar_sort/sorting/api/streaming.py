@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from spikeinterface.core import BaseRecording
 
 from xbar_sort.errors import InputError, XbarWarning
+from xbar_sort.io.recordings.formats import RecordingLike, as_recording
 from xbar_sort.sorting.api.arguments import checked_arguments
 from xbar_sort.sorting.inputs.settings import check_recording
 from xbar_sort.sorting.inputs.user_templates import TemplatesLike
@@ -32,7 +32,7 @@ class StreamingSorter:
 
     Parameters
     ----------
-    recording : BaseRecording
+    recording : BaseRecording or path
         The data to calibrate on. Pushed blocks have its channels, in its order and stored units.
     templates, **options
         As for ``sort``.
@@ -54,8 +54,9 @@ class StreamingSorter:
     ('sample_index', 'unit_index', 'amplitude')
     """
 
-    def __init__(self, recording: BaseRecording, templates: TemplatesLike = None, **options: Any) -> None:
+    def __init__(self, recording: RecordingLike, templates: TemplatesLike = None, **options: Any) -> None:
         source, settings = checked_arguments(templates, **{"device": "cpu", **options})
+        recording = as_recording(recording)
         check_recording(recording)
         if settings.device.type != "cpu":
             raise InputError("the streaming sorter runs on the CPU, as its blocks are small; leave device out")
