@@ -87,7 +87,8 @@ def sense(
     if kind == "baseline" and devices != 1:
         raise InputError("the baseline is software and has no devices; leave devices out")
     options = {"duration_s": duration_s, "calibration_s": calibration_s, "band_pass": band_pass}
-    job = SensorJob.checked(kind, described, as_recording(recording), truth, devices=devices, seed=seed, **options)
+    source = as_recording(recording)
+    job = SensorJob.checked(kind, described, source, truth, devices=devices, seed=seed, **options)
     result = (
         run_sorter(job, templates)
         if kind in SORTERS
@@ -95,7 +96,7 @@ def sense(
         if kind == "baseline"
         else run_detector(job)
     )
-    notes = [*calibration_notes(recording.channel_ids, result.signal.calibration), *result.warnings]
+    notes = [*calibration_notes(source.channel_ids, result.signal.calibration), *result.warnings]
     if job.truth is not None:
         frames, signal = job.truth.spikes.frames, result.signal
         last = frames.max(initial=0)

@@ -52,7 +52,7 @@ def simulate_with_spikeinterface(
 
 
 def simulate_as_read(recipe: Recipe, seed: int) -> tuple[BaseRecording, BaseSorting]:
-    """Return the recording and the spikes of a recipe that needs no library. The traces are computed as they are read."""
+    """Return the recording and the spikes of a recipe that needs no library. Traces are computed as they are read."""
     check_seed(seed)
     if recipe.planted is not None:
         recording = PlantedRecording(recipe.planted.model_dump(), recipe.duration_s, seed)

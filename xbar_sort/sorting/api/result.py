@@ -147,7 +147,7 @@ class SortResult:
         """
         spikes, card = self.sorting.to_spike_vector(), card_text(self.chip)
         clock = {} if self.file_times_s is None else {_FILE_TIME: self.file_times_s}
-        np.savez(folder / "spikes.npz", **{name: spikes[name] for name in SPIKE_FIELDS} | clock)
+        np.savez(folder / "spikes.npz", allow_pickle=False, **{name: spikes[name] for name in SPIKE_FIELDS} | clock)
         write_spikes_csv(self.sorting, folder / "spikes.csv", clock)
         (folder / "chip.toml").write_text(card, encoding="utf-8")
         description = {

@@ -42,7 +42,7 @@ def crowds_threshold(amplitudes: np.ndarray) -> bool:
 
 
 def take_turns(first: np.ndarray, second: np.ndarray, length: int) -> bool:
-    """Whether each of two trains falls silent while the other fires, as when drift or fading has cut one unit in two."""
+    """Whether each of two trains falls silent while the other fires, as when drift has cut one unit in two."""
     first, second = (frames[frames < length] for frames in (first, second))
     if min(len(first), len(second)) < _TURN_SPIKES:
         return False

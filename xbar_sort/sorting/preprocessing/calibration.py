@@ -36,8 +36,8 @@ Pieces = list[tuple[int, int]]
 class CalibrationData:
     """Calibration traces (samples, channels), as they leave the front end.
 
-    The first ``num_continuous`` samples are the start of the signal, or pieces spread over it. Any others are short pieces around
-    later labelled spikes. ``distances`` between channels are all zero if the recording has no geometry.
+    The first ``num_continuous`` samples are the start of the signal, or pieces spread over it. Any others are
+    short pieces around chosen spikes. ``distances`` between channels are all zero if the recording has no geometry.
     """
 
     traces: np.ndarray
@@ -76,7 +76,7 @@ class CalibrationData:
         return Window.of_ms(before_ms, length_ms, self.rate)
 
     def by_piece(self) -> Iterator[tuple[float, slice]]:
-        """Yield the middle sample in the recording of each part of the traces of up to a second, and its place in them."""
+        """Cut the traces into parts of up to a second. Yield each one's middle frame in the recording and its slice."""
         position, size = 0, round(self.rate)
         for start, stop in self.pieces:
             for first in range(start, stop, size):

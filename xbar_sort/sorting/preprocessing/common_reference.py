@@ -11,7 +11,7 @@ from xbar_sort.sorting.preprocessing.stage import SignalSample, Stage
 _MIN_CHANNELS = 16
 # A channel is left out of the mean if its RMS is over this many times the usual one, or under that share of it.
 _LOUD, _FAINT = 3.0, 0.2
-# The stage is needed if, in the worst twentieth of the time, the shared noise has this share of a channel's own variance.
+# The stage is needed if, in the worst twentieth of the time, shared noise has this share of a channel's own variance.
 _WORST_SHARE, _SHARED_VARIANCE = 0.05, 0.3
 
 
@@ -34,9 +34,8 @@ class CommonReference(Stage):
         # One channel cannot be its own reference.
         members = members[(members & self._sound).sum(axis=1) > 1]
         self._referenced = (members & live).astype(np.float32)
-        self._weights = np.float32(members & self._sound) / np.float32(
-            (members & self._sound).sum(axis=1, keepdims=True)
-        )
+        averaged = (members & self._sound).astype(np.float32)
+        self._weights: np.ndarray = averaged / averaged.sum(axis=1, keepdims=True)
 
     def is_needed(self, sample: SignalSample) -> bool:
         """What the two ends of a group have in common is no spike, and no noise that only neighbours share."""

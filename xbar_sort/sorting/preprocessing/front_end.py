@@ -119,7 +119,7 @@ def _groups(recording: BaseRecording) -> np.ndarray:
 def _read_pieces(
     recording: BaseRecording, num_samples: int, count: int, piece_ms: float, within_s: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Read stored values (pieces, samples, channels) from the first signal on, and tell which channels are live in each."""
+    """Read stored values (pieces, samples, channels) from the first signal on, with each piece's live channels."""
     rate, first = recording.sampling_frequency, signal_start(recording, num_samples)
     length = round(min(num_samples - first, within_s * rate))
     size = min(length, samples_in(piece_ms, rate))

@@ -20,7 +20,7 @@ _RIGID_UM, _MIN_MOTION_UM = 1200.0, 6.0
 # From this distance on, fixed templates lose spikes.
 _HARMFUL_UM = 8.0
 _SMOOTHING_BINS = 5
-# The reach of the interpolation, the step to which a shift is rounded, and the share of its peak at which a template ends.
+# The interpolation's reach, the step to which a shift is rounded, and the share of its peak at which a template ends.
 _KRIGING_UM, _STEP_UM, _FAINT = 20.0, 0.5, 0.01
 
 
@@ -45,7 +45,7 @@ class Drift:
         )
 
     def corrected(self, calibration: CalibrationData, channels: np.ndarray, out: np.ndarray) -> CalibrationData:
-        """Move the traces of some ``channels`` to the tissue's median position, into ``out``, which may be themselves."""
+        """Move the traces of some ``channels`` to the tissue's median position. ``out`` may be those traces."""
         live = calibration.noise_levels > 0
         for frame, part in calibration.by_piece():
             out[part] = calibration.traces[part] @ self._interpolation(self.at(frame), channels, live)
@@ -86,7 +86,7 @@ def can_estimate_drift(recording: BaseRecording, num_samples: int) -> bool:
 
 
 def estimate_drift(recording: BaseRecording, peaks: np.ndarray, num_samples: int) -> Drift | None:
-    """Estimate the motion from the depths and sizes of the survey's peaks with DREDge. Return None if there is little."""
+    """Estimate the motion from the depths and sizes of the peaks with DREDge. Return None if there is little."""
     from spikeinterface.sortingcomponents.motion import estimate_motion
 
     rate, positions = recording.sampling_frequency, recording.get_channel_locations()
@@ -99,8 +99,8 @@ def estimate_drift(recording: BaseRecording, peaks: np.ndarray, num_samples: int
     columns = [peaks["frame"], np.zeros(len(peaks), np.int64), np.abs(peaks["snr"])]
     motion = estimate_motion(
         stand_in,
-        np.rec.fromarrays(columns, names="sample_index,segment_index,amplitude"),
-        np.rec.fromarrays([peaks["depth_um"]], names="y"),
+        np.rec.fromarrays(columns, [("sample_index", np.int64), ("segment_index", np.int64), ("amplitude", float)]),
+        np.rec.fromarrays([peaks["depth_um"]], [("y", float)]),
         rigid=np.ptp(positions[:, 1]) < _RIGID_UM,
         win_scale_um=400.0,
         bin_s=num_samples / rate / num_bins,
