@@ -15,16 +15,19 @@ _MAX_FRAMES = 2048
 _FRAMES_AT_ONCE = 16
 # A frame with this many times the usual power is an artefact, not noise.
 _LOUD = 5.0
+# The mean of N referenced channels is given this / N times the usual noise: a spike loses little to the mean of many.
+_FILLING = 200.0
 
 
 @dataclass(frozen=True)
 class NoiseModel:
     """Stationary noise, described by its cross-spectrum (frequencies, channels, channels).
 
-    For white noise, the spectrum equals the variance.
+    For white noise, the spectrum equals the variance. ``empty_directions`` is as in `CalibrationData`.
     """
 
     spectrum: np.ndarray
+    empty_directions: np.ndarray | None = None
 
     @classmethod
     def measure(cls, residual: np.ndarray, num_taps: int) -> "NoiseModel":
@@ -87,12 +90,26 @@ class NoiseModel:
         def solve(group: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             units, channels = np.flatnonzero(groups == group), np.flatnonzero(patterns[group])
             targets, masks = (np.array([part[unit][:, channels] for unit in units]) for part in (waveforms, supports))
-            return units, channels, solve_filters(self.spectrum, channels, ridge, targets, masks)
+            return units, channels, solve_filters(*self._filled(channels), ridge, targets, masks)
 
         filters = np.zeros(waveforms.shape, waveforms.dtype)
         for units, channels, solved in ordered_map(solve, np.flatnonzero(patterns.any(axis=1)).tolist()):
             filters[units[:, None], :, channels] = solved.transpose(0, 2, 1)
         return filters
+
+    def _filled(self, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a spectrum with noise put into the empty directions, and the indices of ``channels`` in it.
+
+        An empty direction holds no noise, but no spike either. A denoised template does reach into it, and a filter that
+        leant on that part would find real spikes far too small.
+        """
+        if self.empty_directions is None or not self.empty_directions.size:
+            return self.spectrum, channels
+        spectrum, patterns = self.spectrum[:, channels[:, None], channels], self.empty_directions[channels]
+        patterns = patterns * np.linalg.norm(patterns, axis=1, keepdims=True)
+        usual = np.median(np.einsum("fcc->fc", spectrum).real, axis=1)
+        added = _FILLING * usual[:, None, None] * (patterns @ patterns.T)
+        return np.ascontiguousarray(spectrum + added.astype(np.float32)), np.arange(len(channels))
 
 
 def _frame_size(num_taps: int) -> int:

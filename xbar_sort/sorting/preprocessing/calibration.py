@@ -27,6 +27,8 @@ _NEIGHBOURHOOD_UM = 100.0
 _MAX_NEIGHBOURS = 16
 # A sample from across the recording has at most so many seconds, in at least so many pieces of at most so many seconds.
 _MOST_SPREAD_S, _MIN_PIECES, _PIECE_S = 120.0, 40, 0.5
+# A pattern across the channels is empty if it has under this share of the quietest one's variance, in so many samples.
+_EMPTY, _COVARIANCE_SAMPLES = 3e-3, 8192
 
 # The start and the stop of each, counted through the segments.
 Pieces = list[tuple[int, int]]
@@ -64,6 +66,19 @@ class CalibrationData:
         nearest = np.sort(self.distances, axis=1)[:, :_MAX_NEIGHBOURS][:, -1:]
         near = self.distances <= np.minimum(nearest, _NEIGHBOURHOOD_UM)
         return near | near.T
+
+    @cached_property
+    def empty_directions(self) -> np.ndarray:
+        """Orthonormal patterns (channels, patterns) that the traces lack, such as the mean of referenced channels."""
+        live, traces = np.flatnonzero(self.noise_levels), self.traces[: self.num_continuous]
+        some = traces[:: max(1, len(traces) // _COVARIANCE_SAMPLES), live].astype(float)
+        if len(some) < 4 * len(live) or not len(live):
+            return np.zeros((traces.shape[1], 0))
+        variances, axes = np.linalg.eigh(some.T @ some)
+        empty = variances < _EMPTY * np.square(self.noise_levels[live]).min() * len(some)
+        patterns = np.zeros((traces.shape[1], empty.sum()))
+        patterns[live] = axes[:, empty]
+        return patterns
 
     def without_gaps(self) -> list[np.ndarray]:
         """Split the continuous traces at the intervals that are zero on every channel, and drop those intervals."""

@@ -1,6 +1,6 @@
 """A set of templates, with the noise that remains once their spikes are subtracted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,7 +31,8 @@ class TemplateSet:
 
 def measure_noise(calibration: CalibrationData, chip: Chip, residual: np.ndarray) -> NoiseModel:
     """Estimate the noise model from the continuous part of ``residual``."""
-    return NoiseModel.measure(residual[: calibration.num_continuous], calibration.filter_window(chip).length)
+    noise = NoiseModel.measure(residual[: calibration.num_continuous], calibration.filter_window(chip).length)
+    return replace(noise, empty_directions=calibration.empty_directions)
 
 
 def first_guess(calibration: CalibrationData, chip: Chip, waveforms: np.ndarray) -> TemplateSet:
