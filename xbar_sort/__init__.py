@@ -7,6 +7,7 @@ beside this one hold what every package shares: errors, validated settings, text
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from xbar_sort.caches import find_cache_folders
 from xbar_sort.moved import find_moved_modules
 
 if TYPE_CHECKING:
@@ -77,6 +78,7 @@ _HOMES = {
 }
 
 
+find_cache_folders()
 find_moved_modules()
 
 
