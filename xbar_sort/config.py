@@ -9,6 +9,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, fie
 from xbar_sort.errors import InputError
 
 _Entry = TypeVar("_Entry")
+# Far beyond any real setting, and well within what Python can print and a float can hold.
+_MAX_DEPTH, _MAX_INT_BITS = 16, 1000
 
 
 class Config(BaseModel):
@@ -19,7 +21,7 @@ class Config(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _read_typed_value(cls, value: Any, info: ValidationInfo) -> Any:
-        """TOML has no null, so "none" stands for it. A boolean is never taken for 0 or 1."""
+        """Read "none" as None, since TOML has no null, and refuse a boolean in place of a number."""
         annotation = cls.model_fields[str(info.field_name)].annotation
         if isinstance(value, str) and annotation is not str and value.strip().lower() in ("none", "null"):
             return None
@@ -33,6 +35,20 @@ class Config(BaseModel):
         super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
 
 
+def check_sizes(value: Any, key: str = "", depth: int = 0) -> None:
+    """Refuse nested settings so deep, or with numbers so long, that even a message about them could not be written."""
+    if depth > _MAX_DEPTH:
+        raise InputError(f"{key:.60} is nested too deeply; write it as in weights.bits=3")
+    if isinstance(value, int) and value.bit_length() > _MAX_INT_BITS:
+        raise InputError(f"{key:.60} has hundreds of digits; give a smaller number")
+    if isinstance(value, Mapping):
+        for name, item in value.items():
+            check_sizes(item, f"{key}.{name}".removeprefix("."), depth + 1)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            check_sizes(item, key, depth + 1)
+
+
 def registered(registry: Mapping[str, _Entry], name: object, what: str) -> _Entry:
     """Look up the decision rule, front-end stage or device model that a user has named as ``what``."""
     if not isinstance(name, str) or name not in registry:
@@ -41,7 +57,7 @@ def registered(registry: Mapping[str, _Entry], name: object, what: str) -> _Entr
 
 
 def dotted_fields(model: type[BaseModel], prefix: str = "") -> dict[str, bool]:
-    """Every key that holds a value, and whether that may be none."""
+    """List the dotted key of every setting, with whether its value may be none."""
     keys: dict[str, bool] = {}
     for name, field in model.model_fields.items():
         kinds = getattr(field.annotation, "__args__", (field.annotation,))
@@ -51,7 +67,7 @@ def dotted_fields(model: type[BaseModel], prefix: str = "") -> dict[str, bool]:
 
 
 def fix_for_unknown(key: str, model: type[BaseModel], file_keys: Sequence[str]) -> str:
-    """What may have been meant by a key that is neither the model's nor among ``file_keys``."""
+    """Suggest what was meant by a key that is neither the model's nor among ``file_keys``."""
     known, name = [*dotted_fields(model), *file_keys], key.rpartition(".")[2].lower()
     if key in known:
         return "write it without quotes"
@@ -70,7 +86,7 @@ def fix_for_unknown(key: str, model: type[BaseModel], file_keys: Sequence[str]) 
 
 
 def explain(findings: ValidationError, model: type[BaseModel], file_keys: Sequence[str] = ()) -> str:
-    """The first of pydantic's findings as a line that names the key and the fix.
+    """Turn the first of pydantic's errors into a line that names the key and the fix.
 
     ``file_keys`` are those that a file may have beside the model's. An unknown key goes first, as it often
     causes the other findings.
@@ -81,7 +97,7 @@ def explain(findings: ValidationError, model: type[BaseModel], file_keys: Sequen
         while isinstance(value, dict) and value:
             inner, value = next(iter(value.items()))
             key += f".{inner}"
-        return f"unknown key {key!r}; {fix_for_unknown(key, model, file_keys)}"
+        return f"unknown key {key!r:.200}; {fix_for_unknown(key, model, file_keys)}"
     if error["type"] == "model_type":
         keys = [other for other in dotted_fields(model) if other.startswith(f"{key}.")]
         return f"{key} is a table; set one of {', '.join(keys)}"

@@ -97,6 +97,10 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}; {_toml_fix(text, str(error))}") from None
     except RecursionError:
         raise InputError(f"{path} is nested too deeply; is it the right file?") from None
+    except InputError:
+        raise
+    except ValueError:
+        raise InputError(f"{path} has a number with thousands of digits; is it the right file?") from None
 
 
 def _toml_fix(text: str, error: str) -> str:

@@ -11,13 +11,14 @@ import tomli_w
 from pydantic import ValidationError
 
 from xbar_sort.chip.description import Chip
-from xbar_sort.config import Config, explain
+from xbar_sort.config import Config, check_sizes, explain
 from xbar_sort.devices.figures import DEFAULT_MODEL
 from xbar_sort.errors import InputError
 from xbar_sort.shipped import shipped_files
 from xbar_sort.textfiles import check_format_version, plain_syntax, read_toml
 
 FORMAT_VERSION = 1
+_MAX_BASES = 200
 _FILE_KEYS = ("base", "format_version")
 # A table that gives both is a new measurement. It must not inherit the mean or the shape of another.
 _WHOLE_TABLE_KEYS = {"states_siemens", "std_siemens"}
@@ -58,7 +59,7 @@ def load_chip(card: ChipLike = "default", overrides: Mapping[str, Any] | None = 
 
 
 def load_card(model: type[_Model], noun: str, card: object, overrides: Mapping[str, Any] | None) -> _Model:
-    """As `load_chip`, for any description with a name. ``noun`` is "chip" or "sensor"."""
+    """Load a card of any kind, as `load_chip` does. ``noun`` is "chip" or "sensor"."""
     if isinstance(card, model):
         tables = card.model_dump()
         label = tables["name"]
@@ -74,11 +75,26 @@ def load_card(model: type[_Model], noun: str, card: object, overrides: Mapping[s
             raise InputError(f"{key} cannot be overridden; write it in a card, or load the other card itself")
         for part in reversed(str(key).split(".")):
             value = {part.strip(): value}
+        check_sizes(value)
         tables = _merge(tables, value)
     try:
         return model.model_validate(tables)
     except ValidationError as error:
         raise InputError(f"{noun} {label}: {explain(error, model, _FILE_KEYS)}") from None
+
+
+def card_files(card: object, noun: str = "chip") -> list[Path]:
+    """List the files that a card is read from: its own, and then its chain of bases. A loaded card has none."""
+    files: list[Path] = []
+    # What is wrong with a card is for `load_card` to say.
+    with suppress(InputError):
+        while isinstance(card, str | os.PathLike):
+            path = _find_card(card, files[-1].parent if files else Path(), noun)
+            if any(path.samefile(file) for file in files):
+                break
+            files.append(path)
+            card = read_toml(path).get("base")
+    return files
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
@@ -92,11 +108,13 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
             overrides[key] = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
             overrides[key] = text
+        except (ValueError, RecursionError):
+            raise InputError(f"the value of {key:.60} is too long or too deeply nested; shorten it") from None
     return overrides
 
 
 def dotted_values(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """The values of nested tables by dotted key, as overrides. A whole table of measurements stays one value."""
+    """Flatten nested tables into overrides by dotted key. A whole table of measurements stays one value."""
     if not isinstance(tables, Mapping):
         raise InputError(f'overrides is a {type(tables).__name__}; give a dict, as in {{"weights.bits": 3}}')
     values: dict[str, Any] = {}
@@ -111,7 +129,7 @@ def dotted_values(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]
 
 
 def card_text(chip: Config) -> str:
-    """A card that states every key of ``chip``, so that it depends on no other card."""
+    """Write a card that states every key of ``chip``, so that it depends on no other card."""
     return tomli_w.dumps({"format_version": FORMAT_VERSION, **_spell_none(chip.model_dump(mode="json"))})
 
 
@@ -134,10 +152,13 @@ def _find_card(card: str | os.PathLike[str], folder: Path, noun: str) -> Path:
 
 
 def _read_card(path: Path, derived: tuple[Path, ...], noun: str) -> dict[str, Any]:
-    """A card's tables laid over those of its base. ``derived`` lists the cards that led here."""
+    """Read a card's tables, merged over those of its base. ``derived`` lists the cards that led here."""
     if path.resolve() in derived:
         raise InputError(f"{path} is its own base; remove the line base = ... that closes the loop")
+    if len(derived) > _MAX_BASES:
+        raise InputError(f"{derived[0]} has a chain of over {_MAX_BASES} bases; put its keys into fewer cards")
     tables = read_toml(path)
+    check_sizes(tables)
     if not tables:
         raise InputError(f'{path} is empty; a card needs at least a line such as base = "default"')
     check_format_version(tables.pop("format_version", 1), FORMAT_VERSION, path)

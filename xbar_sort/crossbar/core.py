@@ -5,10 +5,14 @@ from typing import Literal
 from pydantic import Field
 
 from xbar_sort.config import Config
+from xbar_sort.errors import InputError
+
+# The exact wire solve takes nearly 1 kB for each cell, and its time grows with the cube of the side.
+MAX_SOLVED_CELLS = 2048 * 2048
 
 
 class Core(Config):
-    """One crossbar array."""
+    """One crossbar tile: its size, its line resistance (IR drop), its unused lines and its write scheme."""
 
     rows: int = Field(256, ge=1, le=4096, description="Word lines: one for each input value.")
     columns: int = Field(256, ge=2, le=4096, description="Bit lines, each with a sense amplifier at its end.")
@@ -53,3 +57,11 @@ class Core(Config):
         description="After a half-voltage write, read the array once and send a RESET pulse to each off "
         "cell that was turned on. Those pulses can turn other cells off.",
     )
+
+    def check_solvable(self) -> None:
+        """Refuse a core whose idle cells conduct, if it is too large for the exact wire solve."""
+        if self.idle_lines != "isolated" and self.rows * self.columns > MAX_SOLVED_CELLS:
+            raise InputError(
+                f"with {self.idle_lines} idle lines all {self.rows} × {self.columns} cells enter the wire solve, whose "
+                f"limit is {MAX_SOLVED_CELLS:,}; lower core.rows or core.columns, or set core.idle_lines=isolated"
+            )

@@ -1,4 +1,4 @@
-"""The parts of an array put together, and the combinations that cannot be built."""
+"""A crossbar's whole design, from its cells to its converters, and the checks that its parts fit together."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -39,6 +39,16 @@ class ArrayDesign(Config):
         turns = 0 if self.adc.bits is None else -(-conversions // (self.adc.per_core or conversions))
         return self.inputs.num_reads * (self.inputs.read_time_s + turns * self.adc.conversion_time_s)
 
+    @property
+    def _needs_exact_solve(self) -> bool:
+        """Whether the idle cells alone rule out the fast wire solver, whatever the weights will be."""
+        core, g_off = self.core, self.cell.g_off_siemens
+        if not g_off or not (core.row_wire_ohm or core.column_wire_ohm) or core.wire_solver == "fast":
+            return False
+        # Sneak current passes along both a row and a column. At a load of 1 it is far beyond the fast solver's range.
+        load = g_off * (core.row_wire_ohm * core.column_wire_ohm) ** 0.5 * core.rows * core.columns
+        return core.wire_solver == "exact" or core.idle_lines == "floating" or load > 1
+
     @field_validator("cell", mode="before")
     @classmethod
     def _choose_device_model(cls, table: Any) -> Any:
@@ -67,6 +77,8 @@ class ArrayDesign(Config):
             raise ValueError(
                 f"{self.inputs.encoding} inputs need a number of bits; set inputs.bits, or inputs.encoding=amplitude"
             )
+        if self._needs_exact_solve:
+            self.core.check_solvable()
         voltages = (self.cell.set_voltage_v, self.cell.reset_voltage_v) if isinstance(self.cell, Cell) else (None,)
         if self.core.write_scheme == "half-voltage" and None in voltages:
             raise ValueError(

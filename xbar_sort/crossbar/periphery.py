@@ -1,4 +1,4 @@
-"""The description of how numbers enter and leave an array: weights, inputs and the ADC."""
+"""A crossbar's periphery: how weights are stored in cells, how DACs drive the rows, and how ADCs read the columns."""
 
 from typing import Literal
 
@@ -8,7 +8,7 @@ from xbar_sort.config import Config
 
 
 class Weights(Config):
-    """How a signed weight becomes the states of cells."""
+    """Weight quantisation, bit slicing and sign encoding: how a signed weight becomes conductances."""
 
     bits: int | None = Field(
         None, ge=1, le=16, description="Bits of magnitude, beside the sign. With none, weights are analogue."
@@ -38,27 +38,27 @@ class Weights(Config):
 
     @property
     def num_slices(self) -> int:
-        """Cells that one stored integer is cut over."""
+        """The number of cells that one weight is bit-sliced over."""
         if self.bits is None or self.bits_per_cell is None:
             return 1
         return -(-self.top_code.bit_length() // self.bits_per_cell)
 
     def columns_for(self, num_filters: int) -> int:
-        """Columns that so many filters take on one core."""
+        """Count the columns that `num_filters` filters take on one core."""
         return self.num_slices * (num_filters + 1 if self.encoding == "offset" else 2 * num_filters)
 
     def converters_for(self, num_filters: int) -> int:
-        """Conversions in one read of so many filters."""
+        """Count the ADC conversions in one read (matrix-vector multiplication) of `num_filters` filters."""
         return self.columns_for(num_filters) // (1 if self.encoding == "offset" else 2)
 
     def filters_in(self, num_columns: int) -> int:
-        """Filters that fit in so many columns."""
+        """Count the filters that fit in `num_columns` columns."""
         groups = num_columns // self.num_slices
         return groups - 1 if self.encoding == "offset" else groups // 2
 
 
 class Inputs(Config):
-    """How a sample drives a row."""
+    """The DACs: how a sample is quantised and applied to a row."""
 
     bits: int | None = Field(
         None, ge=2, le=16, description="Bits of a sample, sign included. With none: no rounding or clipping."
@@ -76,7 +76,7 @@ class Inputs(Config):
 
     @property
     def num_reads(self) -> int:
-        """Reads that one sample takes."""
+        """The number of reads that one sample takes: one for each bit if the input is bit-serial, and otherwise one."""
         return self.bits if self.bits and self.encoding == "bit-serial" else 1
 
 

@@ -160,6 +160,8 @@ def _fast(block: Tensor, core: Core, g_idle_siemens: float) -> Tensor:
 
 
 def _exact(block: Tensor, core: Core, g_idle_siemens: float) -> Tensor:
+    if g_idle_siemens:
+        core.check_solvable()
     cells = _outward(block.double(), core, g_idle_siemens)
     rows, columns = cells.shape[-2:]
     links = terminal_links(cells, core.row_wire_ohm, core.column_wire_ohm)

@@ -12,7 +12,7 @@ DEFAULT_MODEL = "statistical"
 
 
 class CellFigures(DeviceModel):
-    """The keys of `Cell`. The physics in `state` works from these."""
+    """The card's keys for a `Cell`: variation, stuck-at faults, conductance drift, read noise and switching."""
 
     model: str = Field(default=DEFAULT_MODEL, description=DeviceModel.model_fields["model"].description)
     device_spread: float = Field(
@@ -85,7 +85,7 @@ class CellFigures(DeviceModel):
 
     @model_validator(mode="after")
     def _check_scales(self) -> Self:
-        """An error above the whole conductance range is a slip of units."""
+        """Refuse noise above the whole conductance range, a slip of units, and tables that miss that range."""
         for name in ("write_noise_siemens", "read_noise_siemens"):
             if getattr(self, name) > self.g_on_siemens:
                 raise ValueError(
