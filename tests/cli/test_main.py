@@ -1,4 +1,5 @@
 import errno
+import io
 import subprocess
 import sys
 import warnings
@@ -6,6 +7,7 @@ from importlib.metadata import version
 
 import pytest
 
+from xbar_sort.cli.output import any_code_page
 from xbar_sort.errors import InputError, XbarWarning
 
 
@@ -38,3 +40,14 @@ def test_errors_and_warnings_are_one_plain_line(command, monkeypatch, tmp_path, 
 
     monkeypatch.setattr("xbar_sort.io.datasets.folder.make_dataset", fail)
     assert command("dataset", "demo", "--out", tmp_path / "set") == (1, "", f"warning: mind [this]\n{line}\n")
+
+
+@pytest.mark.parametrize("encoding", ["gbk", "cp932", "cp1251"])
+def test_signs_that_the_code_page_lacks_are_spelt_out(monkeypatch, encoding):
+    stream = io.TextIOWrapper(io.BytesIO(), encoding)
+    monkeypatch.setattr(sys, "stdout", stream)
+    with any_code_page():
+        print("3 µW, 2 mm², ก", flush=True)
+    micro = "µ" if encoding == "cp1251" else "u"
+    assert stream.buffer.getvalue().decode(encoding).strip() == f"3 {micro}W, 2 mm2, \\u0e01"
+    assert stream.errors == "strict"

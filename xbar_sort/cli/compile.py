@@ -9,7 +9,7 @@ import typer
 from xbar_sort.cli.options import Card, Changes, Out, Overwrite, Reader, Rule, Seed, with_reader
 from xbar_sort.cli.output import echo_table, one_line
 from xbar_sort.errors import InputError
-from xbar_sort.io.output.folders import check_new_folder, new_folder
+from xbar_sort.io.output.folders import new_folder, reserved_folder
 
 if TYPE_CHECKING:
     from xbar_sort.sorting.api.program import SortProgram
@@ -55,6 +55,7 @@ def compile(
 ) -> None:
     """Map templates onto a chip's cores, estimate the cost, and write a program folder."""
     from xbar_sort.chip.cards import load_chip, parse_overrides
+    from xbar_sort.io.output.inputs import input_paths
     from xbar_sort.io.tables.bad_cells import read_bad_cells
 
     if templates is None and recording is None:
@@ -66,38 +67,35 @@ def compile(
     if bad_cells is not None:
         known = {*chip.mapping.bad_cells, *read_bad_cells(bad_cells)}
         chip = load_chip(chip, {"mapping.bad_cells": sorted(known)})
-    sources = (templates, recording, bad_cells, reader.probe, Path(card))
-    inputs = [path for path in sources if path is not None and path.exists()]
-    check_new_folder(out, overwrite, inputs)
+    with reserved_folder(out, overwrite, input_paths(templates, recording, bad_cells, reader.probe, cards=[card])):
+        import xbar_sort
+        from xbar_sort.compiler.netlist import core_netlist
+        from xbar_sort.cost.paper_accounting import paper_table
+        from xbar_sort.sorting.pipeline.estimate import check_spike_rate, estimate_cost, paper_row
+        from xbar_sort.sorting.pipeline.program_folder import write_program
 
-    import xbar_sort
-    from xbar_sort.compiler.netlist import core_netlist
-    from xbar_sort.cost.paper_accounting import paper_table
-    from xbar_sort.sorting.pipeline.estimate import check_spike_rate, estimate_cost, paper_row
-    from xbar_sort.sorting.pipeline.program_folder import write_program
-
-    check_spike_rate(spike_rate_hz)
-    program = xbar_sort.compile_templates(
-        templates,
-        chip,
-        rule,
-        recording=None if recording is None else reader.read(recording),
-        calibration_s=calibration_s,
-        band_pass=cast(Any, band_pass),
-        fine_tune=fine_tune,
-        seed=seed,
-    )
-    row = paper_row(program.compiled, seed) if paper_accounting else None
-    expected = estimate_cost(program.compiled, spike_rate_hz, seed)
-    core = min(expected.arrays, default=None) if netlist_core is None else netlist_core
-    deck = None if core is None else core_netlist(expected.mapped, expected.arrays, core, block=netlist_block)
-    estimate = {"format_version": 1, "spike_rate_hz": spike_rate_hz, "seed": seed, "cost": expected.cost.to_dict()}
-    with new_folder(out, overwrite, inputs) as draft:
-        write_program(program.compiled, draft)
-        if deck is not None:
-            _export(program, expected, draft)
-            (draft / f"core_{core:03}_block_{netlist_block}.cir").write_text(deck, encoding="utf-8")
-        (draft / "estimate.json").write_text(json.dumps(estimate, indent=2) + "\n", encoding="utf-8")
+        check_spike_rate(spike_rate_hz)
+        program = xbar_sort.compile_templates(
+            templates,
+            chip,
+            rule,
+            recording=None if recording is None else reader.read(recording),
+            calibration_s=calibration_s,
+            band_pass=cast(Any, band_pass),
+            fine_tune=fine_tune,
+            seed=seed,
+        )
+        row = paper_row(program.compiled, seed) if paper_accounting else None
+        expected = estimate_cost(program.compiled, spike_rate_hz, seed)
+        core = min(expected.arrays, default=None) if netlist_core is None else netlist_core
+        deck = None if core is None else core_netlist(expected.mapped, expected.arrays, core, block=netlist_block)
+        estimate = {"format_version": 1, "spike_rate_hz": spike_rate_hz, "seed": seed, "cost": expected.cost.to_dict()}
+        with new_folder(out) as draft:
+            write_program(program.compiled, draft)
+            if deck is not None:
+                _export(program, expected, draft)
+                (draft / f"core_{core:03}_block_{netlist_block}.cir").write_text(deck, encoding="utf-8")
+            (draft / "estimate.json").write_text(json.dumps(estimate, indent=2) + "\n", encoding="utf-8")
 
     _summarise(program, expected)
     typer.echo(f"\nEstimated for {spike_rate_hz:g} spikes a second from each unit, seed {seed}:")

@@ -1,6 +1,6 @@
 """The ``demo`` command."""
 
-from itertools import count
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, cast
 
@@ -8,12 +8,12 @@ import typer
 
 from xbar_sort.cli.options import Card, Changes, Overwrite, Rule, Seed
 from xbar_sort.cli.output import echo_table, one_line
-from xbar_sort.io.output.folders import check_new_folder, new_folder
+from xbar_sort.io.output.folders import is_free, new_folder, numbered, reserved_folder
 
 if TYPE_CHECKING:
     from spikeinterface.core import BaseRecording, BaseSorting
 
-_FOLDER = "xbar-sort-demo"
+_FOLDER = Path("xbar-sort-demo")
 
 
 def demo(
@@ -29,35 +29,33 @@ def demo(
 ) -> None:
     """Sort a simulated recording, score a chip beside the ideal one, and write its report."""
     from xbar_sort.chip.cards import load_chip, parse_overrides
+    from xbar_sort.io.output.inputs import input_paths
 
     chips = load_chip(card, parse_overrides(changes or [])), load_chip("ideal")
     if out is None:
-        folders = (Path(_FOLDER if number == 1 else f"{_FOLDER}-{number}") for number in count(1))
-        out = next(folder for folder in folders if overwrite or not folder.exists())
-    inputs = [Path(card)] if Path(card).is_file() else []
-    check_new_folder(out, overwrite, inputs)
+        out = next(name for name in chain([_FOLDER], numbered(_FOLDER)) if overwrite or is_free(name))
+    with reserved_folder(out, overwrite, input_paths(cards=[card])):
+        import xbar_sort
+        from xbar_sort.io.datasets.folder import half_frame, spikes_before
+        from xbar_sort.report.page import PAGE_FILE
+        from xbar_sort.report.sort_page import add_report
+        from xbar_sort.report.truth import Truth
+        from xbar_sort.spikes.scoring import score_units
 
-    import xbar_sort
-    from xbar_sort.io.datasets.folder import half_frame, spikes_before
-    from xbar_sort.report.page import PAGE_FILE
-    from xbar_sort.report.sort_page import add_report
-    from xbar_sort.report.truth import Truth
-    from xbar_sort.spikes.scoring import score_units
-
-    recording, truth = simulate_demo(seed)
-    half = half_frame(recording)
-    given = spikes_before(truth, half)
-    result, on_ideal = (
-        xbar_sort.sort(
-            recording, given, chip=chip, rule=cast(Any, rule), seed=seed, inspect=chip is chips[0], progress=True
+        recording, truth = simulate_demo(seed)
+        half = half_frame(recording)
+        given = spikes_before(truth, half)
+        result, on_ideal = (
+            xbar_sort.sort(
+                recording, given, chip=chip, rule=cast(Any, rule), seed=seed, inspect=chip is chips[0], progress=True
+            )
+            for chip in chips
         )
-        for chip in chips
-    )
-    scored = Truth.scored(truth, result.sorting, half)
-    chosen, ideal = scored.scores, score_units(truth, on_ideal.sorting, start_frame=half)
-    with new_folder(out, overwrite, inputs) as draft:
-        result.write(draft)
-        add_report(result, draft, scored)
+        scored = Truth.scored(truth, result.sorting, half)
+        chosen, ideal = scored.scores, score_units(truth, on_ideal.sorting, start_frame=half)
+        with new_folder(out) as draft:
+            result.write(draft)
+            add_report(result, draft, scored)
 
     typer.echo(
         f"{truth.get_num_units()} simulated units on {recording.get_num_channels()} channels, "

@@ -1,6 +1,5 @@
 """The ``fit-device`` command."""
 
-import os
 import textwrap
 import warnings
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from xbar_sort.errors import InputError, XbarWarning
+from xbar_sort.io.output.files import new_files
 
 if TYPE_CHECKING:
     from xbar_sort.chip import Chip
@@ -47,58 +47,41 @@ def fit_device(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the card and its plot.")] = False,
 ) -> None:
     """Fit a chip card to a table of measured cells, and plot the fit."""
-    plot = _check_outputs(out, table, overwrite)
+    if out.suffix.lower() != ".toml":
+        raise InputError(f"--out {out} is not a card's name; end it with .toml")
 
-    from xbar_sort.chip.cards import card_text, load_chip, parse_overrides
-    from xbar_sort.devices.fit import emulate_errors, fit_cell
-    from xbar_sort.io.tables.measurements import Layout, read_measurements
-    from xbar_sort.report.device_fit import plot_fit
+    from xbar_sort.io.output.inputs import input_paths
 
-    base_chip, changes = load_chip(base), parse_overrides(settings or [])
-    layout = Layout(target_column, measured_column, time_column, unit, target_unit, time_unit, decimal)
-    data, notes = read_measurements(table, layout)
-    fit = fit_cell(data)
-    errors = emulate_errors(data, fit)
-    about = {"name": out.stem, "description": f"{base_chip.name} with cells fitted to {table.name}"}
-    keys, card_notes = _fitted_keys(fit, base_chip)
-    chip = load_chip(base_chip, about | keys | changes)
-    notes += [_describe_fit(fit), _judge_fit(fit, errors), *card_notes]
-    if changes:
-        notes.append(f"then set by hand: {', '.join(changes)}")
+    plot = out.with_suffix(".png")
+    with new_files([out, plot], overwrite, input_paths(table, cards=[base])) as (card_draft, plot_draft):
+        from xbar_sort.chip.cards import card_text, load_chip, parse_overrides
+        from xbar_sort.devices.fit import emulate_errors, fit_cell
+        from xbar_sort.io.tables.measurements import Layout, read_measurements
+        from xbar_sort.report.device_fit import plot_fit
 
-    comments = [f"Fitted by xbar-sort fit-device to {table.name!r}.", *notes]
-    heading = "".join(f"# {line}\n" for note in comments for line in textwrap.wrap(note, 108, subsequent_indent="  "))
-    drafts = [path.with_name(f".{path.name}.{os.getpid()}.draft") for path in (plot, out)]
-    try:
-        out.parent.mkdir(parents=True, exist_ok=True)
-        plot_fit(data, fit, errors).savefig(drafts[0], format="png", dpi=110)
-        drafts[1].write_text(f"{heading}\n{card_text(chip)}", encoding="utf-8")
-        _check_outputs(out, table, overwrite)
-        drafts[0].replace(plot)
-        drafts[1].replace(out)
-    except OSError as error:
-        raise InputError(f"cannot write {out}: {error.strerror}; choose another --out") from None
-    finally:
-        for draft in filter(os.path.exists, drafts):
-            draft.unlink()
+        base_chip, changes = load_chip(base), parse_overrides(settings or [])
+        layout = Layout(target_column, measured_column, time_column, unit, target_unit, time_unit, decimal)
+        data, notes = read_measurements(table, layout)
+        fit = fit_cell(data)
+        errors = emulate_errors(data, fit)
+        about = {"name": out.stem, "description": f"{base_chip.name} with cells fitted to {table.name}"}
+        keys, card_notes = _fitted_keys(fit, base_chip)
+        chip = load_chip(base_chip, about | keys | changes)
+        notes += [_describe_fit(fit), _judge_fit(fit, errors), *card_notes]
+        if changes:
+            notes.append(f"then set by hand: {', '.join(changes)}")
+
+        comments = [f"Fitted by xbar-sort fit-device to {table.name!r}.", *notes]
+        heading = "".join(
+            f"# {line}\n" for note in comments for line in textwrap.wrap(note, 108, subsequent_indent="  ")
+        )
+        plot_fit(data, fit, errors).savefig(plot_draft, format="png", dpi=110)
+        card_draft.write_text(f"{heading}\n{card_text(chip)}", encoding="utf-8")
     typer.echo("\n".join([*notes, f"Wrote {out} and {plot}. Use the card with --chip {out}"]))
 
 
-def _check_outputs(out: Path, table: Path, overwrite: bool) -> Path:
-    """The plot's path, once it and the card's are known to be free."""
-    if out.suffix.lower() != ".toml":
-        raise InputError(f"--out {out} is not a card's name; end it with .toml")
-    plot = out.with_suffix(".png")
-    for path in filter(os.path.exists, (out, plot)):
-        if path.is_dir() or path.resolve() == table.resolve():
-            raise InputError(f"{path} is a folder or the table itself; choose another --out")
-        if not overwrite:
-            raise InputError(f"{path} already exists; choose another --out, or replace it with --overwrite")
-    return plot
-
-
 def _fitted_keys(fit: "CellFit", base: "Chip") -> tuple[dict[str, Any], list[str]]:
-    """The keys that put the fitted cell on the base chip, and notes on what was not fitted."""
+    """Return the card keys that put the fitted cell on the base chip, and notes on what was not fitted."""
     inherited = {name: getattr(base.cell, name) for name in _INHERITED if getattr(base.cell, name, None)}
     cell = fit.cell.model_dump() | inherited
     programming: dict[str, Any] = {"verify_tolerance_siemens": None}

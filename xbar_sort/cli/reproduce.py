@@ -8,7 +8,7 @@ import typer
 from xbar_sort.cli.options import Out, Overwrite, Reader, Seed, with_reader
 from xbar_sort.cli.output import echo_table, one_line
 from xbar_sort.errors import InputError
-from xbar_sort.io.output.folders import check_new_folder, new_folder
+from xbar_sort.io.output.folders import new_folder, reserved_folder
 
 if TYPE_CHECKING:
     from xbar_sort.report.findings import Finding
@@ -42,6 +42,8 @@ def reproduce(
     overwrite: Overwrite = False,
 ) -> None:
     """Compute the papers' tables and plots anew, and set them beside the published values."""
+    from xbar_sort.io.output.inputs import input_paths
+
     if papers not in _PAPERS:
         raise InputError(f"--papers is {papers!r:.60}; choose {', '.join(_PAPERS)}")
     if not _DURATIONS_S[0] <= duration_s <= _DURATIONS_S[1]:
@@ -49,38 +51,36 @@ def reproduce(
     of_crossbar: dict[str, object] = {"library": library, "reference": reference, "unit": units or None}
     _check_pairs(papers, recording, of_crossbar, reader)
     named = {"library": library, "recording": recording, "reference": reference}
-    inputs = [path for path in (*named.values(), reader.probe) if path is not None and path.exists()]
-    check_new_folder(out, overwrite, inputs)
+    with reserved_folder(out, overwrite, input_paths(*named.values(), reader.probe)):
+        from xbar_sort.io.datasets.simulation import check_library, check_seed
+        from xbar_sort.io.sortings.formats import read_templates
+        from xbar_sort.report.page import PAGE_FILE
+        from xbar_sort.studies.papers.page import write_reproduction
+        from xbar_sort.studies.papers.sensor_results import reproduce_sensors
+        from xbar_sort.studies.papers.shi import cases
+        from xbar_sort.studies.papers.shi.study import reproduce_crossbar
 
-    from xbar_sort.io.datasets.simulation import check_library, check_seed
-    from xbar_sort.io.sortings.formats import read_templates
-    from xbar_sort.report.page import PAGE_FILE
-    from xbar_sort.studies.papers.page import write_reproduction
-    from xbar_sort.studies.papers.sensor_results import reproduce_sensors
-    from xbar_sort.studies.papers.shi import cases
-    from xbar_sort.studies.papers.shi.study import reproduce_crossbar
-
-    check_seed(seed)
-    if library is not None:
-        check_library(library)
-    traces = None if recording is None else reader.read(recording)
-    crossbar = sensors = None
-    if papers != "sensors":
-        if traces is None or recording is None or reference is None:
-            in_vivo = cases.simulated_in_vivo(duration_s, seed)
-        else:
-            sorting = read_templates(reference, "spikes")
-            in_vivo = cases.recorded_in_vivo(recording.resolve().name, traces, sorting, duration_s, units or [])
-            traces = in_vivo.recording
-        _announce("Simulating the stand-in for NeuroNexus-32")
-        crossbar = reproduce_crossbar(cases.synthetic_case(duration_s, seed, library), in_vivo, seed, _announce)
-    if papers != "crossbar":
-        _announce("Running the sensors")
-        sensors = reproduce_sensors(seed, traces)
-    settings = {"seed": seed, "papers": papers, "duration_s": duration_s, "units": units or [], **reader.given()}
-    settings |= {name: None if path is None else str(path) for name, path in named.items()}
-    with new_folder(out, overwrite, inputs) as draft:
-        findings = write_reproduction(crossbar, sensors, settings, draft)
+        check_seed(seed)
+        if library is not None:
+            check_library(library)
+        traces = None if recording is None else reader.read(recording)
+        crossbar = sensors = None
+        if papers != "sensors":
+            if traces is None or recording is None or reference is None:
+                in_vivo = cases.simulated_in_vivo(duration_s, seed)
+            else:
+                sorting = read_templates(reference, "spikes")
+                in_vivo = cases.recorded_in_vivo(recording.resolve().name, traces, sorting, duration_s, units or [])
+                traces = in_vivo.recording
+            _announce("Simulating the stand-in for NeuroNexus-32")
+            crossbar = reproduce_crossbar(cases.synthetic_case(duration_s, seed, library), in_vivo, seed, _announce)
+        if papers != "crossbar":
+            _announce("Running the sensors")
+            sensors = reproduce_sensors(seed, traces)
+        settings = {"seed": seed, "papers": papers, "duration_s": duration_s, "units": units or [], **reader.given()}
+        settings |= {name: None if path is None else str(path) for name, path in named.items()}
+        with new_folder(out) as draft:
+            findings = write_reproduction(crossbar, sensors, settings, draft)
     _summarise(findings)
     typer.echo(f"Each row's data, and the reason for a difference, are in {one_line(out / PAGE_FILE)}")
 

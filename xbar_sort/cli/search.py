@@ -8,7 +8,8 @@ import typer
 from xbar_sort.cli.options import RECORDING_HELP, BandPass, Card, Out, Overwrite, Reader, Rule, Seed, with_reader
 from xbar_sort.cli.output import echo_table, one_line
 from xbar_sort.errors import InputError
-from xbar_sort.io.output.folders import check_new_folder, new_folder
+from xbar_sort.io.output.folders import new_folder, reserved_folder
+from xbar_sort.io.output.progress import progress_beside
 
 if TYPE_CHECKING:
     from xbar_sort.studies.search.result import SearchResult
@@ -54,8 +55,12 @@ def search(
     band_pass: BandPass = "auto",
     overwrite: Overwrite = False,
 ) -> None:
-    """Find the Pareto front of F1, power and area on a recording, and write the best chip's card."""
+    """Find the Pareto front of F1, power and area on a recording, and write the best chip's card.
+
+    If it is killed, run it again to continue.
+    """
     from xbar_sort.chip.cards import load_chip, parse_overrides
+    from xbar_sort.io.output.inputs import input_paths
     from xbar_sort.studies.search.space import checked_space
 
     fixed, values = parse_overrides(changes or []), _parse_values(vary or [])
@@ -63,38 +68,37 @@ def search(
     for option, limit in (("--max-power-uw", max_power_uw), ("--max-latency-ms", max_latency_ms)):
         if limit is not None and not 0 < limit < float("inf"):
             raise InputError(f"{option} is {limit:g}; give a number above 0")
-    sources = (recording, templates, ground_truth, reader.probe, Path(card))
-    inputs = [path for path in sources if path is not None and path.exists()]
-    check_new_folder(out, overwrite, inputs)
+    inputs = input_paths(recording, templates, ground_truth, reader.probe, cards=[card])
+    with reserved_folder(out, overwrite, inputs), progress_beside(out) as checkpoint:
+        from xbar_sort.studies.search.page import why_none, write_search
+        from xbar_sort.studies.search.run import search_chips
 
-    from xbar_sort.studies.search.page import why_none, write_search
-    from xbar_sort.studies.search.run import search_chips
-
-    result = search_chips(
-        reader.read(recording),
-        templates,
-        card,
-        cast(Any, rule),
-        seed,
-        device,
-        ground_truth=ground_truth,
-        goal=cast(Any, goal),
-        min_f1=min_f1,
-        max_power_w=max_power_uw and max_power_uw / 1e6,
-        max_area_mm2=max_area_mm2,
-        max_latency_s=max_latency_ms and max_latency_ms / 1e3,
-        vary=values,
-        only=only,
-        fixed=fixed,
-        trials=trials,
-        check_chips=check_chips,
-        calibration_s=calibration_s,
-        score_s=score_s,
-        band_pass=cast(Any, band_pass),
-        progress=True,
-    )
-    with new_folder(out, overwrite, inputs) as draft:
-        write_search(result, draft)
+        result = search_chips(
+            reader.read(recording),
+            templates,
+            card,
+            cast(Any, rule),
+            seed,
+            device,
+            ground_truth=ground_truth,
+            goal=cast(Any, goal),
+            min_f1=min_f1,
+            max_power_w=max_power_uw and max_power_uw / 1e6,
+            max_area_mm2=max_area_mm2,
+            max_latency_s=max_latency_ms and max_latency_ms / 1e3,
+            vary=values,
+            only=only,
+            fixed=fixed,
+            trials=trials,
+            check_chips=check_chips,
+            calibration_s=calibration_s,
+            score_s=score_s,
+            band_pass=cast(Any, band_pass),
+            checkpoint=checkpoint,
+            progress=True,
+        )
+        with new_folder(out) as draft:
+            write_search(result, draft)
     _summarise(result)
     typer.echo(f"\nWrote {one_line(out)}")
     if result.chosen is None:

@@ -7,7 +7,7 @@ import typer
 
 from xbar_sort.cli.options import RECORDING_HELP, BandPass, Changes, Out, Overwrite, Reader, Seed, with_reader
 from xbar_sort.cli.output import echo_table, one_line
-from xbar_sort.io.output.folders import check_new_folder
+from xbar_sort.io.output.folders import reserved_folder
 
 
 @with_reader
@@ -37,30 +37,29 @@ def sense(
 ) -> None:
     """Detect or sort spikes with single memristors, and write the plots."""
     from xbar_sort.chip.cards import parse_overrides
+    from xbar_sort.io.output.inputs import input_paths
     from xbar_sort.switching.descriptions import load_sensor
 
     described = load_sensor(kind, card, parse_overrides(changes or []))
     named = {"recording": recording, "templates": templates, "truth": truth}
-    sources = (*named.values(), reader.probe, None if card is None else Path(card))
-    check_new_folder(out, overwrite, [path for path in sources if path is not None and path.exists()])
+    with reserved_folder(out, overwrite, input_paths(*named.values(), reader.probe, cards=[card], noun="sensor")):
+        import xbar_sort
+        from xbar_sort.report.sensor_page import describe_run, save_sensing, score_table
 
-    import xbar_sort
-    from xbar_sort.report.sensor_page import describe_run, save_sensing, score_table
-
-    result = xbar_sort.sense(
-        kind,
-        reader.read(recording),
-        described,
-        templates=templates,
-        truth=truth,
-        devices=devices,
-        seed=seed,
-        duration_s=duration_s,
-        calibration_s=calibration_s,
-        band_pass=cast(Any, band_pass),
-    )
-    given = {name: None if path is None else str(path) for name, path in named.items()}
-    save_sensing(result, out, overwrite, given | reader.given())
+        result = xbar_sort.sense(
+            kind,
+            reader.read(recording),
+            described,
+            templates=templates,
+            truth=truth,
+            devices=devices,
+            seed=seed,
+            duration_s=duration_s,
+            calibration_s=calibration_s,
+            band_pass=cast(Any, band_pass),
+        )
+        given = {name: None if path is None else str(path) for name, path in named.items()}
+        save_sensing(result, out, overwrite, given | reader.given())
     table = score_table(result)
     typer.echo(f"{one_line(describe_run(result))}\n")
     echo_table(list(table.columns), table.to_numpy().tolist())

@@ -19,7 +19,7 @@ from xbar_sort.cli.options import (
 )
 from xbar_sort.cli.output import echo_table, one_line
 from xbar_sort.errors import InputError
-from xbar_sort.io.output.folders import check_new_folder, new_folder
+from xbar_sort.io.output.folders import new_folder, reserved_folder
 
 if TYPE_CHECKING:
     from xbar_sort.sorting.api.result import SortResult
@@ -35,8 +35,8 @@ def sort(
     templates: Annotated[
         Path | None,
         typer.Option(
-            help="Templates, a sorting of the recording or its start, a Kilosort or phy folder, an analyzer or an "
-            "earlier result. Default: learn them."
+            help="Templates, a sorting of the recording or a part of it (also NWB or CSV), a Kilosort or phy folder, "
+            "an analyzer or an earlier result. Default: learn them."
         ),
     ] = None,
     templates_from: Annotated[
@@ -74,6 +74,7 @@ def sort(
 ) -> None:
     """Sort a recording on an emulated chip, and write a result folder."""
     from xbar_sort.chip.cards import load_chip, parse_overrides
+    from xbar_sort.io.output.inputs import input_paths
 
     if templates is None and templates_from != "auto":
         raise InputError("--templates-from describes --templates; give those too, or leave it out")
@@ -81,41 +82,38 @@ def sort(
     if program is None or card is not None or changes:
         chip = load_chip("default" if card is None else card, parse_overrides(changes or []))
     named = {"recording": recording, "templates": templates, "program": program, "compare_with": compare_with}
-    sources = (*named.values(), reader.probe, None if card is None else Path(card))
-    inputs = [path for path in sources if path is not None and path.exists()]
-    check_new_folder(out, overwrite, inputs)
+    with reserved_folder(out, overwrite, input_paths(*named.values(), reader.probe, cards=[card])):
+        import xbar_sort
+        from xbar_sort.io.sortings.formats import read_templates
+        from xbar_sort.report.sort_page import add_report
+        from xbar_sort.sorting.diagnostics.inspection import sparing_the_sort
 
-    import xbar_sort
-    from xbar_sort.io.sortings.formats import read_templates
-    from xbar_sort.report.sort_page import add_report
-    from xbar_sort.sorting.diagnostics.inspection import sparing_the_sort
-
-    traces = reader.read(recording)
-    result = xbar_sort.sort(
-        traces,
-        None if templates is None else read_templates(templates, cast(Any, templates_from)),
-        chip=chip,
-        rule=rule,
-        seed=seed,
-        device=device,
-        program=program,
-        calibration_s=calibration_s,
-        band_pass=cast(Any, band_pass),
-        fine_tune=fine_tune,
-        track_drift_s=track_drift_s,
-        compare_ideal=compare_ideal,
-        compare_with=compare_with,
-        inspect=report,
-        progress=True,
-    )
-    given = {name: None if path is None else str(path) for name, path in named.items()}
-    given |= {"templates_from": templates_from, **reader.given()}
-    result = replace(result, settings={**result.settings, "inputs": given})
-    with new_folder(out, overwrite, inputs) as draft:
-        result.write(draft)
-        if report:
-            with sparing_the_sort():
-                add_report(result, draft)
+        traces = reader.read(recording)
+        result = xbar_sort.sort(
+            traces,
+            None if templates is None else read_templates(templates, cast(Any, templates_from)),
+            chip=chip,
+            rule=rule,
+            seed=seed,
+            device=device,
+            program=program,
+            calibration_s=calibration_s,
+            band_pass=cast(Any, band_pass),
+            fine_tune=fine_tune,
+            track_drift_s=track_drift_s,
+            compare_ideal=compare_ideal,
+            compare_with=compare_with,
+            inspect=report,
+            progress=True,
+        )
+        given = {name: None if path is None else str(path) for name, path in named.items()}
+        given |= {"templates_from": templates_from, **reader.given()}
+        result = replace(result, settings={**result.settings, "inputs": given})
+        with new_folder(out) as draft:
+            result.write(draft)
+            if report:
+                with sparing_the_sort():
+                    add_report(result, draft)
     _summarise(result, traces.get_total_samples() / traces.sampling_frequency, traces.get_num_channels())
     typer.echo(f"Wrote {one_line(out)}")
 
@@ -167,6 +165,9 @@ def _summarise_agreement(result: "SortResult") -> None:
         if count := table["f1"].count():
             paired = f", of which {table['partner'].count()} were found" if "partner" in table else ""
             mean = table["f1"].mean()
-            lines.append(f"Agreement with {REFERENCES[name]}: mean F1 {mean:.1f}% over its {count} units{paired}")
+            stretch = ", from {start_s:.2f} to {stop_s:.2f} s".format(**table.attrs) if table.attrs else ""
+            lines.append(
+                f"Agreement with {REFERENCES[name]}: mean F1 {mean:.1f}% over its {count} units{paired}{stretch}"
+            )
     if lines:
         typer.echo("\n".join(["", *lines, "Agreement is not accuracy: it includes the calibration part."]))

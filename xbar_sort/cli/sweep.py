@@ -7,6 +7,7 @@ import typer
 
 from xbar_sort.cli.options import Changes, Out, Overwrite, Reader, with_reader
 from xbar_sort.cli.output import echo_table, one_line
+from xbar_sort.cli.signals import Stopped
 from xbar_sort.errors import InputError
 from xbar_sort.shipped import shipped_files
 from xbar_sort.textfiles import read_toml
@@ -75,11 +76,11 @@ def sweep(
             overwrite=overwrite,
             progress=True,
         )
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, Stopped) as stop:
         typer.echo(
             "Stopped. The finished points are saved; run the sweep again, without --overwrite, to resume.", err=True
         )
-        raise typer.Exit(130) from None
+        raise typer.Exit(getattr(stop, "code", 130)) from None
 
     from xbar_sort.report.page import PAGE_FILE
     from xbar_sort.studies.sweep.page import readable_summary

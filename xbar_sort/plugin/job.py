@@ -34,7 +34,7 @@ class SorterJob:
     def checked(
         cls, recording: BaseRecording, templates: TemplatesLike, compare_with: SortingLike, **options: Any
     ) -> "SorterJob":
-        given = load_templates(templates)
+        given = load_templates(templates, recording)
         own = None if given is None else units_of_group(given, recording)
         no_units = given.unit_ids[:0] if given is not None and own is None else None
         options = with_overrides(**options)

@@ -82,7 +82,7 @@ def write_report(
     'report.html'
     """
     scored = None if truth is None else Truth.scored(truth, result.sorting, start_frame, pair_units)
-    with new_folder(folder, overwrite) as draft:
+    with new_folder(folder, overwrite, result.input_paths) as draft:
         add_report(result, draft, scored)
     return Path(folder) / PAGE_FILE
 
@@ -152,7 +152,8 @@ def _add_accuracy(page: Page, result: SortResult, scores: dict[str, pd.DataFrame
             start_s = truth.start_frame / result.sorting.sampling_frequency
             page.headline("F1 against ground truth", value, f"mean of {len(f1)} units, from {start_s:.4g} s on")
         else:
-            note = f"mean F1 of {len(f1)} units" + "; not held out if it gave the templates" * (key == "given")
+            stretch = ", from {start_s:.4g} to {stop_s:.4g} s".format(**table.attrs) if table.attrs else ""
+            note = f"mean F1 of {len(f1)} units{stretch}" + "; not held out if it gave the templates" * (key == "given")
             page.headline(f"Agreement with {_AGAINST[key]}", value, note)
     note = f"of {result.sorting.get_num_units():,} units"
     if scores.keys() <= {"ideal"}:

@@ -98,7 +98,7 @@ def _labels(job: SensorJob, templates: TemplatesLike) -> tuple[Labelled, list[st
 
     Without given spikes, the ideal crossbar labels the calibration part.
     """
-    templates, stop = load_templates(templates), job.num_calibration
+    templates, stop = load_templates(templates, job.whole), job.num_calibration
     given = fit_to_recording(templates, job.whole)
     if given.labels is not None and given.unit_ids is not None:
         spikes = given.labels[given.labels.frames < job.recording.get_total_samples()]

@@ -94,7 +94,7 @@ class SensorJob:
 def _truth(truth: TemplatesLike, whole: BaseRecording, num_samples: int) -> Labelled | None:
     if truth is None:
         return None
-    sorting = load_templates(truth)
+    sorting = load_templates(truth, whole)
     sorting = sorting.sorting if isinstance(sorting, SorterOutput) else sorting
     if not isinstance(sorting, BaseSorting):
         raise InputError("truth holds waveforms and no spike times; give a sorting of this recording")

@@ -3,7 +3,8 @@ from pathlib import Path
 import pytest
 
 from xbar_sort.errors import InputError
-from xbar_sort.io.output.folders import check_new_folder, new_folder
+from xbar_sort.io.output.folders import check_new_folder, new_folder, reserved_folder
+from xbar_sort.io.output.locks import working_in
 
 
 def write(folder, text, overwrite=False):
@@ -36,25 +37,65 @@ def test_an_interruption_leaves_the_old_folder_whole(old):
     assert list(old.parent.iterdir()) == [old]
 
 
-def test_a_failed_rename_puts_the_old_folder_back(old, monkeypatch):
+def test_a_failed_rename_puts_the_old_folder_back_and_keeps_the_new(old, monkeypatch):
     rename = Path.rename
 
     def fail_on_draft(source, target):
-        if "draft" in source.name:
-            raise OSError("disk full")
+        if "draft" in source.name and target == old:
+            raise OSError("in use")
         return rename(source, target)
 
     monkeypatch.setattr(Path, "rename", fail_on_draft)
-    with pytest.raises(OSError, match="disk full"):
+    with pytest.raises(InputError, match="out-2"):
         write(old, "new", overwrite=True)
-    assert (old / "part/file").read_text() == "old"
-    assert list(old.parent.iterdir()) == [old]
+    assert [path.read_text() for path in sorted(old.parent.glob("*/part/file"))] == ["old", "new"]
+    assert len(list(old.parent.iterdir())) == 2
 
 
-def test_a_folder_that_appears_meanwhile_is_kept(tmp_path):
-    with pytest.raises(InputError, match="already exists"), new_folder(tmp_path / "out"):
-        write(tmp_path / "out", "first")
-    assert (tmp_path / "out/part/file").read_text() == "first"
+@pytest.mark.parametrize("overwrite", [False, True])
+@pytest.mark.parametrize("intruder", ["notes", "file", "output"])
+def test_whatever_appears_meanwhile_is_kept_and_so_is_the_run(tmp_path, overwrite, intruder):
+    out = tmp_path / "out"
+    write(tmp_path / "other", "theirs")
+    (tmp_path / "out-2").mkdir()
+    with reserved_folder(out, overwrite):
+        {"notes": tmp_path / "other/part", "file": tmp_path / "other/part/file", "output": tmp_path / "other"}[
+            intruder
+        ].rename(out)
+        with pytest.raises(InputError, match=r"whole in .*out-3"):
+            write(out, "ours")
+    assert (tmp_path / "out-3/part/file").read_text() == "ours"
+    assert next(path for path in (out, *out.rglob("file")) if path.is_file()).read_text() == "theirs"
+
+
+def test_an_empty_folder_that_appears_meanwhile_is_filled(tmp_path):
+    with reserved_folder(tmp_path / "out"):
+        (tmp_path / "out").mkdir()
+        write(tmp_path / "out", "ours")
+    assert (tmp_path / "out/part/file").read_text() == "ours"
+
+
+def test_a_failed_run_leaves_no_parent_folders(tmp_path):
+    with pytest.raises(KeyboardInterrupt), new_folder(tmp_path / "a/b/out"):
+        raise KeyboardInterrupt
+    assert not list(tmp_path.iterdir())
+
+
+def test_never_replaces_a_folder_that_a_run_works_in_or_reads(tmp_path):
+    sweep = tmp_path / "sweep"
+    with new_folder(sweep) as draft:
+        (draft / ".lock").touch()
+        write(draft / "data", "traces")
+    with working_in(sweep):
+        for folder in (sweep, sweep / "data"):
+            with pytest.raises(InputError, match="another run is working"):
+                check_new_folder(folder, True)
+    with reserved_folder(tmp_path / "out", inputs=[sweep / "data/part/file"]):
+        for folder in (sweep, sweep / "data"):
+            with pytest.raises(InputError, match="another run is reading"):
+                check_new_folder(folder, True)
+    write(sweep, "new", overwrite=True)
+    assert not (sweep / "data").exists()
 
 
 def test_never_replaces_what_it_did_not_write(old, tmp_path):

@@ -75,7 +75,7 @@ def test_pickles_in_zarr_templates_are_not_run(templates, tmp_path, plant_zarr_p
         ("a.json", '{"templates_array": [[[1]]]}', "is missing"),
         ("a.json", "[1", "as JSON"),
         ("a.h5", "text", "as a MEArec recording"),
-        ("a.csv", "1,2", "known form"),
+        ("a.csv", "1,2", "names no columns"),
     ],
 )
 def test_other_files_get_one_line(tmp_path, name, text, message):

@@ -42,3 +42,14 @@ def test_only_spikes_of_this_recording_are_compared_with():
         xs.sort(RECORDING, compare_with=probe.labels(probe.random_trains(seed=1)))
     with pytest.raises(xs.InputError, match="holds no spikes"):
         xs.sort(RECORDING, compare_with=probe.templates())
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_a_sorting_that_starts_late_is_compared_only_there_and_says_so(tmp_path, paired):
+    late = probe.labels([train[train > 15_000] for train in TRAINS], 25_000)
+    options = {"templates": probe.labels(TRAINS), "compare_with": late} if paired else {"templates": late}
+    xs.sort(probe.recording(probe.planted(TRAINS)), chip="ideal", compare_ideal=True, **options).save(tmp_path / "r")
+    agreement = xs.load_result(tmp_path / "r").agreement
+    assert agreement["given"]["f1"].mean() > 90
+    assert agreement["given"].attrs == pytest.approx({"start_s": 1.5, "stop_s": 2.5}, abs=0.03)
+    assert agreement["ideal"].attrs == {"start_s": 0, "stop_s": 3}

@@ -143,3 +143,18 @@ def test_the_usual_space_fits_the_chip_the_rule_and_the_probe():
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(xs.InputError, match=message):
         search(**options)
+
+
+def test_only_what_the_truth_covers_is_scored():
+    late = probe.labels([train[train > 20_000] for train in TRAINS], 26_000)
+    with pytest.warns(xs.XbarWarning, match="truth covers only"):
+        found = search({"adc.bits": [8]}, ground_truth=late, templates=probe.labels(TRAINS))
+    assert found.ideal_f1 > 95 and found.settings["scored_from_s"] == pytest.approx(2, abs=0.03)
+    with pytest.raises(xs.InputError, match="raise calibration_s"):
+        search(ground_truth=late)
+
+
+def test_a_checkpoint_of_other_data_is_not_used(tmp_path, grid):
+    search(recording=probe.recording(probe.planted(TRAINS, seed=1)), checkpoint=tmp_path)
+    with pytest.warns(xs.XbarWarning, match="other data"):
+        assert search(checkpoint=tmp_path).table.equals(grid.table)

@@ -14,13 +14,13 @@ _KEPT_BY_SPREADSHEETS = re.compile(
 
 
 def spreadsheet_cell(value: Any) -> Any:
-    """An apostrophe keeps a spreadsheet from taking text for a formula, a date or a number."""
+    """Put an apostrophe before text that a spreadsheet would take for a formula, a date or a number."""
     if isinstance(value, str) and value and not _KEPT_BY_SPREADSHEETS.fullmatch(value):
         return f"'{value}"
     return value
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """The columns of `table`, without its index. The byte-order mark tells spreadsheets that the text is UTF-8."""
+    """Write `table` without its index. The byte-order mark tells spreadsheets that the text is UTF-8."""
     guarded = table.astype(object).map(lambda value: spreadsheet_cell(value) if pd.notna(value) else "")
     guarded.rename(columns=spreadsheet_cell).to_csv(path, index=False, encoding="utf-8-sig", errors="replace")

@@ -12,20 +12,20 @@ from spikeinterface.core import Templates
 
 from xbar_sort.errors import InputError, XbarWarning, listed
 from xbar_sort.io.limits import check_num_channels, check_num_units
+from xbar_sort.io.probes.kilosort import is_renumbered, is_version_4
 from xbar_sort.io.reading import optional_array, read_array, read_loose_text, reading
 from xbar_sort.io.recordings.phy_params import rate_and_width
 from xbar_sort.io.sortings.sorter_output import FILE_PLACE, ChannelMap, SorterOutput
 from xbar_sort.io.sortings.spike_vectors import build_sorting
 from xbar_sort.textfiles import guess_delimiter
 
-_KILOSORT_4_FILES = ("ops.npy", "whitening_mat_dat.npy", "kilosort4.log")
 _KEPT_LABELS = ("good", "mua", "unsorted", "")
 # Clusters that draw on the templates in proportions this alike come from a split.
 _SAME_MIXTURE = 0.95
 
 
 def read_phy(folder: Path) -> SorterOutput:
-    """Every cluster that has spikes and is not labelled noise, under its number in phy."""
+    """Read every cluster that has spikes and is not labelled noise, under its number in phy."""
     with reading(folder, "a Kilosort or phy folder"):
         rate, num_in_file = rate_and_width(folder)
         times = read_array(folder / "spike_times.npy").ravel().astype(np.int64, casting="same_kind")
@@ -61,7 +61,7 @@ def read_phy(folder: Path) -> SorterOutput:
             sorting,
             Templates(waveforms.astype(np.float32), rate, nbefore, False, channel_ids=named, unit_ids=ids),
             has_scale=False,
-            channel_map=ChannelMap(channels, num_in_file, positions),
+            channel_map=ChannelMap(channels, num_in_file, positions, is_renumbered(folder)),
             caveats=tuple(_caveats(ids, twins, normalised, unwhitening)),
         )
 
@@ -76,7 +76,7 @@ def _per_spike(path: Path, times: np.ndarray) -> np.ndarray:
 
 
 def _noise_clusters(folder: Path) -> list[int]:
-    """The table may list only some clusters. The others are unsorted, and are kept."""
+    """List the clusters that are labelled noise. Those that the table leaves out are unsorted, and are kept."""
     tables = [folder / name for name in ("cluster_group.tsv", "cluster_groups.csv", "cluster_info.tsv")]
     path = next((table for table in tables if table.is_file()), None)
     if path is None:
@@ -112,7 +112,7 @@ def _noise_clusters(folder: Path) -> list[int]:
 
 
 def _dense_templates(folder: Path, num_channels: int) -> np.ndarray:
-    """(templates, samples, channels). A table gives the columns of sparse ones, with -1 for none."""
+    """Read the templates as (templates, samples, channels). Sparse ones come with their channels, -1 for none."""
     stored = read_array(folder / "templates.npy").astype(np.float32, copy=False)
     table = folder / "template_ind.npy"
     table = table if table.is_file() else folder / "templates_ind.npy"
@@ -129,7 +129,7 @@ def _dense_templates(folder: Path, num_channels: int) -> np.ndarray:
 def _mixtures(
     folder: Path, stored: np.ndarray, times: np.ndarray, kept: np.ndarray, units: np.ndarray
 ) -> tuple[sparse.csr_array, bool]:
-    """The weight (units, templates) of each template in each cluster's mean, and if they are of norm 1.
+    """Weigh each template in each cluster's mean waveform, as (units, templates), and say if templates have norm 1.
 
     Kilosort 1 to 3 keep a spike's size apart from its template. Other writers store mean waveforms.
     """
@@ -146,7 +146,7 @@ def _mixtures(
 
 
 def _unwhitening(folder: Path, num_channels: int) -> np.ndarray:
-    """The matrix to multiply by on the right. Kilosort 4 whitens columns of samples, and the others rows."""
+    """Return the matrix that undoes the whitening from the right. Kilosort 4 stores its transpose."""
     # Before Kilosort 4.0.7, only this file had the true matrix.
     if (folder / "whitening_mat_dat.npy").is_file():
         inverse = np.linalg.pinv(read_array(folder / "whitening_mat_dat.npy"))
@@ -156,12 +156,11 @@ def _unwhitening(folder: Path, num_channels: int) -> np.ndarray:
         inverse = np.linalg.pinv(read_array(folder / "whitening_mat.npy"))
     else:
         inverse = np.eye(num_channels)
-    is_version_4 = any((folder / name).is_file() for name in _KILOSORT_4_FILES)
-    return (inverse.T if is_version_4 else inverse).astype(np.float32)
+    return (inverse.T if is_version_4(folder) else inverse).astype(np.float32)
 
 
 def _split_off(mixtures: sparse.csr_array, counts: np.ndarray) -> dict[int, int]:
-    """For each cluster with the same waveform as one with more spikes, that other one."""
+    """Map each cluster that shares its waveform with a larger one, as after a split in phy, to that one."""
     products = (mixtures @ mixtures.T).toarray()
     alike = products > _SAME_MIXTURE * np.sqrt(np.outer(products.diagonal(), products.diagonal()))
     order, twins = np.argsort(-counts, kind="stable"), dict[int, int]()

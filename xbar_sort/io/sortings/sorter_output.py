@@ -1,4 +1,4 @@
-"""What an earlier sort left behind: spikes, which fit only its own recording, and waveforms, which travel."""
+"""A previous sorter's output: spikes, which fit only their own recording, and templates, which fit its probe."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -52,7 +52,7 @@ def with_stages(templates: Templates, stages: Sequence[str]) -> Templates:
 
 
 def stage_keys(stages: Sequence[str], prefix: str = "") -> dict[str, Any]:
-    """The keys under which every stored format names the front-end stages that were used."""
+    """Return the keys under which every stored format names the front-end stages that were used."""
     return {f"{prefix}band_passed": "band_pass" in stages, f"{prefix}stages": list(stages)}
 
 
@@ -68,11 +68,20 @@ def as_marked(templates: Templates, stored: Mapping[str, Any]) -> Templates:
 
 @dataclass(frozen=True)
 class ChannelMap:
-    """The templates' channels by their place in a raw file of ``num_in_file``, if that number is known."""
+    """Which channels a phy folder's templates are on.
+
+    Attributes
+    ----------
+    indices, num_in_file
+        Their places in the raw file, and the number of channels in that file if it is known.
+    is_renumbered
+        Whether ``indices`` count the channels of a preprocessed copy instead, as with Kilosort 2.5 and 3.
+    """
 
     indices: np.ndarray
     num_in_file: int | None
     positions_um: np.ndarray | None
+    is_renumbered: bool = False
 
 
 @dataclass(frozen=True)

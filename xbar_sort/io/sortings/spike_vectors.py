@@ -24,7 +24,7 @@ def build_sorting(
     sampling_frequency: float,
     num_segments: int,
 ) -> NumpySorting:
-    """A sorting from one entry for each spike, in any order. Raises ``ValueError`` if they don't agree.
+    """Build a sorting from arrays with an entry for each spike, in any order. Raise ``ValueError`` if they disagree.
 
     SpikeInterface checks none of this, and gives wrong trains for spikes that are out of order.
     """
@@ -50,7 +50,8 @@ def build_sorting(
 def write_spikes_csv(sorting: BaseSorting, path: Path, more_times: Mapping[str, np.ndarray] = {}) -> None:
     """Write a row for each spike, with a last column for each of ``more_times``.
 
-    The byte-order mark tells spreadsheets that the text is UTF-8."""
+    The byte-order mark tells spreadsheets that the text is UTF-8.
+    """
     labels = [spreadsheet_cell(unit_id) for unit_id in sorting.unit_ids.tolist()]
     spikes = sorting.to_spike_vector()
     rate = sorting.sampling_frequency

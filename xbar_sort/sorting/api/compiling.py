@@ -4,6 +4,7 @@ import warnings
 
 from xbar_sort.chip.cards import ChipLike
 from xbar_sort.errors import XbarWarning
+from xbar_sort.io.output.inputs import input_paths
 from xbar_sort.io.recordings.formats import RecordingLike, as_recording
 from xbar_sort.sorting.api.arguments import checked_settings
 from xbar_sort.sorting.api.program import SortProgram
@@ -73,4 +74,4 @@ def compile_templates(
             notes = setup.notes
     for note in notes:
         warnings.warn(note, XbarWarning, stacklevel=2)
-    return SortProgram(sorter)
+    return SortProgram(sorter, input_paths(templates, recording, cards=[chip]))

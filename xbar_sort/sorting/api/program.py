@@ -19,6 +19,8 @@ class SortProgram:
     ----------
     compiled : CompiledSorter
         The record behind it, which is not part of the public interface.
+    input_paths : tuple of Path
+        The files that it was compiled from, which `save` never replaces.
 
     Attributes
     ----------
@@ -38,8 +40,10 @@ class SortProgram:
         Its filters for multi-unit activity that no template names. They compete for spikes, and are not reported.
     """
 
-    def __init__(self, compiled: CompiledSorter) -> None:
-        self.compiled = compiled
+    input_paths: tuple[Path, ...] = ()
+
+    def __init__(self, compiled: CompiledSorter, input_paths: tuple[Path, ...] = ()) -> None:
+        self.compiled, self.input_paths = compiled, input_paths
 
     chip = property(lambda self: self.compiled.chip)
     rule = property(lambda self: self.compiled.rule.name)
@@ -77,7 +81,7 @@ class SortProgram:
         overwrite : bool
             Whether it may replace an earlier output of xbar-sort.
         """
-        with new_folder(folder, overwrite) as draft:
+        with new_folder(folder, overwrite, self.input_paths) as draft:
             write_program(self.compiled, draft)
 
     def __repr__(self) -> str:

@@ -35,6 +35,7 @@ from xbar_sort.sorting.diagnostics.inspection import Inspection
 from xbar_sort.textfiles import decode_text
 
 _FILE_TIME = "file_time_s"
+_SPIKES_FILE = "spikes.npz"
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,7 @@ class SortResult:
     agreement : dict
         A table for each other sorting that was compared: "ideal", the ideal chip's, and "given", the user's own.
         It has a row for each unit of that sorting, with the spikes matched, extra and missed, and F1 in percent.
+        Its ``attrs`` give the stretch that was compared, as ``start_s`` and ``stop_s``.
     inspection : Inspection or None
         What `write_report` shows of the chip's inside, if the sort was asked for it. It is not saved.
     workloads : tuple
@@ -74,6 +76,8 @@ class SortResult:
         The time of each spike of ``sorting.to_spike_vector()`` on the file's own clock, if that starts late or pauses.
     versions : dict
         The versions of Python and of the packages that made the result.
+    input_paths : tuple of Path
+        The files that the result came from, which `save` and `write_report` never replace. It is not saved.
     """
 
     sorting: BaseSorting
@@ -90,6 +94,7 @@ class SortResult:
     inspection: Inspection | None = field(default=None, repr=False)
     workloads: tuple[Workload, ...] = field(default=(), repr=False)
     file_times_s: np.ndarray | None = field(default=None, repr=False)
+    input_paths: tuple[Path, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         if self.templates is not None:
@@ -134,7 +139,9 @@ class SortResult:
         overwrite : bool
             Whether it may replace an earlier output of xbar-sort.
         """
-        with new_folder(folder, overwrite) as draft:
+        # A loaded result may go back into the folder that it came from.
+        inputs = [path for path in self.input_paths if path != Path(folder).resolve() / _SPIKES_FILE]
+        with new_folder(folder, overwrite, inputs) as draft:
             self.write(draft)
 
     def write(self, folder: Path) -> None:
@@ -147,7 +154,7 @@ class SortResult:
         """
         spikes, card = self.sorting.to_spike_vector(), card_text(self.chip)
         clock = {} if self.file_times_s is None else {_FILE_TIME: self.file_times_s}
-        np.savez(folder / "spikes.npz", allow_pickle=False, **{name: spikes[name] for name in SPIKE_FIELDS} | clock)
+        np.savez(folder / _SPIKES_FILE, allow_pickle=False, **{name: spikes[name] for name in SPIKE_FIELDS} | clock)
         write_spikes_csv(self.sorting, folder / "spikes.csv", clock)
         (folder / "chip.toml").write_text(card, encoding="utf-8")
         description = {
@@ -163,6 +170,7 @@ class SortResult:
             "cost": None if self.cost is None else self.cost.to_dict(),
             "activity_sha256": write_workloads(self.workloads, folder) if self.workloads else None,
             "agreement": {name: _table_to_json(table) for name, table in self.agreement.items()},
+            "agreement_stretches": {name: table.attrs for name, table in self.agreement.items() if table.attrs},
             "warnings": self.warnings,
             "versions": self.versions,
             "chip_sha256": _digest(card),
@@ -211,7 +219,11 @@ def load_result(folder: str | Path) -> SortResult:
             templates=templates,
             workloads=read_workloads(folder, digest) if (digest := description.get("activity_sha256")) else (),
             versions=dict(description["versions"]),
-            agreement={name: _table_from_json(columns) for name, columns in description["agreement"].items()},
+            agreement={
+                name: _table_from_json(columns, description.get("agreement_stretches", {}).get(name, {}))
+                for name, columns in description["agreement"].items()
+            },
+            input_paths=(folder.resolve() / _SPIKES_FILE,),
         )
 
 
@@ -230,8 +242,9 @@ def _table_to_json(table: pd.DataFrame) -> dict[str, list[Any]]:
     return {"unit_ids": table.index.tolist(), **table.astype(object).where(table.notna(), None).to_dict("list")}
 
 
-def _table_from_json(columns: dict[str, list[Any]]) -> pd.DataFrame:
+def _table_from_json(columns: dict[str, list[Any]], stretch: dict[str, float]) -> pd.DataFrame:
     table = pd.DataFrame({key: columns[key] for key in columns if key != "unit_ids"}, columns["unit_ids"], dtype=object)
+    table.attrs.update(stretch)
     return table.astype({key: float if key == "f1" else np.int64 for key in table.columns if key != "partner"})
 
 

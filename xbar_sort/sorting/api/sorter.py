@@ -12,19 +12,19 @@ from spikeinterface.core import BaseRecording
 
 from xbar_sort.chip.cards import ChipLike
 from xbar_sort.errors import InputError, XbarWarning
+from xbar_sort.io.output.inputs import input_paths
 from xbar_sort.io.recordings.clock import file_times
 from xbar_sort.io.recordings.formats import RecordingLike, as_recording
 from xbar_sort.io.streams import reading_warnings
 from xbar_sort.sorting.api.arguments import ProgramLike, checked_arguments
 from xbar_sort.sorting.api.assembly import sort_prepared
 from xbar_sort.sorting.api.result import SortResult
-from xbar_sort.sorting.diagnostics.agreement import ReferenceSorting, SortingLike
+from xbar_sort.sorting.diagnostics.agreement import ReferenceSorting, SortingLike, whole_agreement
 from xbar_sort.sorting.inputs.settings import Settings, check_recording
 from xbar_sort.sorting.inputs.user_templates import TemplatesLike
 from xbar_sort.sorting.pipeline.compilation import on_ideal_chip, prepare
 from xbar_sort.sorting.pipeline.compiled_sorter import CompiledSorter
 from xbar_sort.sorting.preprocessing.front_end import StageMode
-from xbar_sort.spikes.scoring import score_units
 from xbar_sort.threads import reproducible_threads
 
 # So many chips are in memory at once, and share one pass over the recording.
@@ -139,7 +139,8 @@ def sort(
         inspect=inspect,
         chunk_s=chunk_s,
     )
-    return _sort(as_recording(recording), source, settings, [settings.seed], compare_with, progress)[0]
+    result = _sort(as_recording(recording), source, settings, [settings.seed], compare_with, progress)[0]
+    return replace(result, input_paths=input_paths(recording, templates, program, compare_with, cards=[chip]))
 
 
 def sort_chips(
@@ -171,14 +172,12 @@ def sort_chips(
     if not seeds:
         raise InputError("seeds is empty; give one seed for each chip, such as range(32)")
     source, settings = checked_arguments(templates, seed=seeds[0], **options)
-    return _sort(
-        as_recording(recording),
-        source,
-        settings,
-        [settings.changed(seed=seed).seed for seed in seeds],
-        compare_with,
-        progress,
-    )
+    seeds = [settings.changed(seed=seed).seed for seed in seeds]
+    inputs = input_paths(recording, templates, options.get("program"), compare_with, cards=[options.get("chip")])
+    return [
+        replace(one, input_paths=inputs)
+        for one in _sort(as_recording(recording), source, settings, seeds, compare_with, progress)
+    ]
 
 
 def _sort(
@@ -215,7 +214,7 @@ def _sort(
             result, file_times_s=file_times(recording, spikes["segment_index"], spikes["sample_index"])
         )
         if ideal is not None:
-            result.agreement["ideal"] = score_units(ideal, result.sorting)
+            result.agreement["ideal"] = whole_agreement(ideal, result.sorting, recording)
         if reference is not None:
             result.agreement["given"] = reference.agreement(result.sorting, recording)
     for note in dict.fromkeys(note for result in results for note in result.warnings):

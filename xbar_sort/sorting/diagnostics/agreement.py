@@ -1,4 +1,8 @@
-"""Without ground truth: how far a chip's spikes agree with the ideal chip's, and with the user's own sorting."""
+"""Agreement between a chip's spikes and those of the ideal chip or of the user's own sorter.
+
+Each table's ``attrs`` hold the stretch that was compared, as ``start_s`` and ``stop_s``. They count from the first
+sample, through the segments.
+"""
 
 import os
 from dataclasses import dataclass
@@ -10,11 +14,11 @@ from spikeinterface.core import BaseRecording, BaseSorting
 
 from xbar_sort.chip.mapping import samples_in
 from xbar_sort.errors import InputError
-from xbar_sort.io.sortings.formats import read_templates
 from xbar_sort.io.sortings.sorter_output import SorterOutput
 from xbar_sort.io.sortings.spike_vectors import build_sorting
 from xbar_sort.sorting.inputs.checks import check_rate
-from xbar_sort.sorting.inputs.provenance import sorting_fits_recording, spikes_within
+from xbar_sort.sorting.inputs.provenance import sorted_stretch, sorting_fits_recording, spikes_within
+from xbar_sort.sorting.inputs.user_templates import load_templates
 from xbar_sort.spikes.scoring import score_paired, score_units
 from xbar_sort.spikes.trains import Spikes
 
@@ -24,13 +28,16 @@ SortingLike: TypeAlias = BaseSorting | str | os.PathLike[str] | None
 REFERENCES = {"ideal": "the ideal chip", "given": "your sorting"}
 
 _TOLERANCE_MS = 0.4
+# To leave out a start that was sorted after all costs little, so a short silence is enough.
+_UNLIKELY_SPIKES = 3
 
 
 @dataclass(frozen=True)
 class ReferenceSorting:
-    """A user's spikes, with frames counted through the segments. They cover the recording up to the last of them.
+    """The user's own spikes, with frames counted through the segments.
 
-    Unless they named the chip's units (``same_units``), the units are paired first.
+    They cover the recording up to the last of them, and from the first if they start late. Unless they gave the chip
+    its templates (``same_units``), the units are paired first.
     """
 
     unit_ids: np.ndarray
@@ -39,7 +46,7 @@ class ReferenceSorting:
 
     @classmethod
     def checked(cls, sorting: SortingLike, recording: BaseRecording) -> "ReferenceSorting":
-        loaded = read_templates(os.fspath(sorting)) if isinstance(sorting, str | os.PathLike) else sorting
+        loaded = load_templates(sorting, recording) if isinstance(sorting, str | os.PathLike) else sorting
         loaded = loaded.sorting if isinstance(loaded, SorterOutput) else loaded
         fix = "give a sorting of this recording to compare with"
         if not isinstance(loaded, BaseSorting):
@@ -51,13 +58,26 @@ class ReferenceSorting:
         return cls(loaded.unit_ids, spikes, same_units=False)
 
     def agreement(self, found: BaseSorting, recording: BaseRecording) -> pd.DataFrame:
-        """A row for each of the user's units, as from `score_units`."""
-        rate, ours = recording.sampling_frequency, spikes_within(found, recording)
-        ours = ours[ours.frames <= self.spikes.frames[-1] + samples_in(_TOLERANCE_MS, rate)]
+        """Score ``found`` on the stretch that the user's spikes cover, with a row for each of the user's units."""
+        rate, length, frames = recording.sampling_frequency, recording.get_total_samples(), self.spikes.frames
+        margin, ours = samples_in(_TOLERANCE_MS, rate), spikes_within(found, recording)
+        start = max(0, sorted_stretch(frames, length, _UNLIKELY_SPIKES)[0] - margin)
+        stop = min(length, int(frames[-1]) + margin + 1)
+        ours = ours[(ours.frames >= start) & (ours.frames < stop)]
         pair = _joined(self.spikes, self.unit_ids, rate), _joined(ours, found.unit_ids, rate)
         if self.same_units:
-            return score_units(*pair, tolerance_ms=_TOLERANCE_MS)
-        return score_paired(*pair, tolerance_ms=_TOLERANCE_MS).units
+            table = score_units(*pair, tolerance_ms=_TOLERANCE_MS)
+        else:
+            table = score_paired(*pair, tolerance_ms=_TOLERANCE_MS).units
+        table.attrs.update(start_s=start / rate, stop_s=stop / rate)
+        return table
+
+
+def whole_agreement(reference: BaseSorting, found: BaseSorting, recording: BaseRecording) -> pd.DataFrame:
+    """Score ``found`` against a sorting of all of the recording with the same units, such as the ideal chip's."""
+    table = score_units(reference, found, tolerance_ms=_TOLERANCE_MS)
+    table.attrs.update(start_s=0.0, stop_s=float(recording.get_total_samples() / recording.sampling_frequency))
+    return table
 
 
 def _joined(spikes: Spikes, unit_ids: np.ndarray, rate: float) -> BaseSorting:

@@ -1,4 +1,6 @@
-"""Which of a recording's channels an earlier sort used."""
+"""Matching the channels of a previous sorter's templates to those of the recording."""
+
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -6,6 +8,7 @@ from spikeinterface.core import BaseRecording
 
 from xbar_sort.errors import InputError, listed
 from xbar_sort.io.probes.geometry import FILE_INDEX
+from xbar_sort.io.probes.kilosort import GIVE_THE_MAP
 from xbar_sort.io.sortings.sorter_output import FILE_PLACE, ChannelMap, SorterOutput
 from xbar_sort.sorting.inputs.checks import channel_order, counts_from_zero
 
@@ -15,8 +18,9 @@ _SAME_LAYOUT_UM = 40.0
 
 
 def match_channels(earlier: SorterOutput, recording: BaseRecording) -> tuple[BaseRecording, np.ndarray, list[str]]:
-    """The channels that both have, where each is among the stored waveforms' channels, and what to warn of.
+    """Match channels by id, else by position, else by their place in the raw file.
 
+    Return the recording cut to the channels that both have, each one's column in the templates, and any warnings.
     A recording with no geometry gets that of a phy folder.
     """
     assert earlier.templates is not None
@@ -27,6 +31,8 @@ def match_channels(earlier: SorterOutput, recording: BaseRecording) -> tuple[Bas
     columns = _columns_by_id(ids, recording)
     if columns is None:
         columns = _columns_by_position(plan, recording)
+    if columns is None and plan.is_renumbered:
+        columns = _columns_by_layout(plan, recording, earlier.name)
     if columns is None:
         columns = _columns_by_place_in_file(plan, recording, earlier.name)
     recording, notes = _selected(recording, columns >= 0, earlier.name)
@@ -42,9 +48,9 @@ def match_channels(earlier: SorterOutput, recording: BaseRecording) -> tuple[Bas
 
 
 def named_channels(ids: np.ndarray, recording: BaseRecording, name: str) -> tuple[BaseRecording, np.ndarray, list[str]]:
-    """The recording cut to `ids` if they name some of its channels, those ids in its terms, and what to warn of.
+    """Cut the recording to the channels that `ids` name, if they name only some of them.
 
-    Ids that only count from 0 name no channel.
+    Return it, `ids` as the recording spells them, and any warnings. Ids that only count from 0 name no channel.
     """
     theirs, ours = ids.astype(str), recording.channel_ids.astype(str)
     if np.char.startswith(theirs, FILE_PLACE).all():
@@ -75,7 +81,7 @@ def _selected(recording: BaseRecording, kept: np.ndarray, name: str) -> tuple[Ba
 
 
 def _lookup(theirs: np.ndarray, ours: np.ndarray) -> np.ndarray:
-    """Where each of `ours` is among `theirs`, or -1."""
+    """Find the index of each of `ours` among `theirs`, or -1."""
     columns = {item: column for column, item in enumerate(theirs.tolist())}
     return np.array([columns.get(item, -1) for item in ours.tolist()])
 
@@ -86,12 +92,41 @@ def _columns_by_id(ids: np.ndarray, recording: BaseRecording) -> np.ndarray | No
 
 
 def _columns_by_position(plan: ChannelMap, recording: BaseRecording) -> np.ndarray | None:
-    """If all of one side's contacts are among the other's. A recording may have been cut or reordered since."""
+    """Match contacts at the same coordinates, if all of one side's are among the other's."""
     if plan.positions_um is None or not recording.has_probe():
         return None
     distances, columns = KDTree(plan.positions_um).query(recording.get_channel_locations())
     columns[distances > _SAME_PLACE_UM] = -1
     return columns if len(np.unique(columns[columns >= 0])) == min(len(columns), len(plan.indices)) else None
+
+
+def _columns_by_layout(plan: ChannelMap, recording: BaseRecording, name: str) -> np.ndarray:
+    """Match contacts whose coordinates have another origin, if there is exactly one way to lay them on the probe.
+
+    Kilosort's own Neuropixels maps also see the probe from behind. A mirror image is accepted only if it keeps the
+    order of the channels, since most probes are nearly symmetric.
+    """
+    cause = "the recording has no channel positions to match its own with"
+    if plan.positions_um is not None and recording.has_probe():
+        ours, theirs = recording.get_channel_locations(), plan.positions_um.astype(float)
+        mirrored = (rows for rows in _placements(theirs * (-1, 1), ours) if (np.diff(rows) > 0).all())
+        ways = {tuple(rows) for rows in (*_placements(theirs, ours), *mirrored)}
+        if len(ways) == 1:
+            return _lookup(np.array(ways.pop()), np.arange(len(ours)))
+        cause = f"its channel positions fit the recording's in {'several ways' if ways else 'no way'}"
+    raise InputError(
+        f"{name} is from Kilosort 2.5 or 3, which number channels after dropping and reordering them, and {cause}; "
+        f"{GIVE_THE_MAP}"
+    )
+
+
+def _placements(theirs: np.ndarray, ours: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield, for each shift that puts every one of `theirs` on its own one of `ours`, the indices of those."""
+    tree = KDTree(ours)
+    for contact in ours:
+        distances, rows = tree.query(theirs - theirs[0] + contact, distance_upper_bound=2 * _SAME_PLACE_UM)
+        if np.isfinite(distances).all() and len(np.unique(rows)) == len(rows):
+            yield rows
 
 
 def _columns_by_place_in_file(plan: ChannelMap, recording: BaseRecording, name: str) -> np.ndarray:
@@ -108,6 +143,6 @@ def _columns_by_place_in_file(plan: ChannelMap, recording: BaseRecording, name: 
 
 
 def _same_layout(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """Whether channels are as far from the first in both, wherever the origin and the axes are."""
+    """Tell whether each channel is as far from the first in both, whatever the origin and the axes."""
     here, there = (np.linalg.norm(positions - positions[0], axis=1) for positions in (ours, theirs))
     return bool(np.allclose(here, there, rtol=0.1, atol=_SAME_LAYOUT_UM))

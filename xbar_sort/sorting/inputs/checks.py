@@ -13,7 +13,7 @@ _RATE_TOLERANCE = 1e-3
 
 
 def same_rate(rate: float, recording: BaseRecording) -> bool:
-    """Whether they differ by no more than two clocks do."""
+    """Tell whether ``rate`` is the recording's, within the tolerance of two acquisition clocks."""
     return abs(rate / recording.sampling_frequency - 1) <= _RATE_TOLERANCE
 
 
@@ -26,7 +26,7 @@ def check_rate(rate: float, recording: BaseRecording, what: str, fix: str) -> No
 
 
 def checked_labels(sorting: BaseSorting, recording: BaseRecording) -> Spikes:
-    """A sorting's spikes in order, with frames counted through the recording's segments."""
+    """Check that a sorting fits the recording, and return its spikes in order, with frames counted through segments."""
     check_rate(sorting.sampling_frequency, recording, "sorting is", "give a sorting of this recording")
     bounds = segment_bounds(recording)
     if sorting.get_num_segments() >= len(bounds):
@@ -50,7 +50,7 @@ def checked_labels(sorting: BaseSorting, recording: BaseRecording) -> Spikes:
 
 
 def checked_waveforms(templates: Templates) -> np.ndarray:
-    """Dense waveforms (units, samples, channels)."""
+    """Check the templates, and return them as a dense array (units, samples, channels)."""
     if not templates.num_units:
         raise InputError("the templates hold no unit; give others, or none to learn them")
     if len({str(unit_id) for unit_id in templates.unit_ids}) < templates.num_units:
@@ -73,7 +73,7 @@ def checked_waveforms(templates: Templates) -> np.ndarray:
 
 
 def channel_order(ids: np.ndarray, recording: BaseRecording, what: str, exact: bool = False) -> np.ndarray:
-    """Where each of the recording's channels is among ``ids``: by id, or by position if one side has none.
+    """Find each of the recording's channels among ``ids``: by id, or by order if one side's ids only count from 0.
 
     Unless ``exact``, named channels that the recording lacks are passed over.
     """
@@ -93,7 +93,7 @@ def channel_order(ids: np.ndarray, recording: BaseRecording, what: str, exact: b
 
 
 def canonical_order(ids: np.ndarray) -> np.ndarray:
-    """The channels by id, numbers by their value, so that their order in a file changes no spike."""
+    """Sort the channels by id, in natural order, so that their order in a file changes no spike."""
 
     def key(index: int) -> tuple[list[str | int], str]:
         parts = re.split(r"([0-9]+)", str(ids[index]))

@@ -1,4 +1,7 @@
-"""Whether a sorting's spikes are those of a recording. No file says so reliably, so the traces are asked."""
+"""Checking that a sorting belongs to a recording, and which part of it the sorting covers.
+
+No file states either reliably, so both are inferred: from the traces at the spike times, and from the times alone.
+"""
 
 from dataclasses import dataclass
 
@@ -37,7 +40,7 @@ class Evidence:
 
 
 def spikes_within(sorting: BaseSorting, recording: BaseRecording) -> Spikes:
-    """The spikes that lie in the recording, in order, with frames counted through its segments.
+    """Take the spikes that lie in the recording, in order, with frames counted through its segments.
 
     A sorting of one segment is taken to be of all segments end to end, as Kilosort sees them.
     """
@@ -50,8 +53,19 @@ def spikes_within(sorting: BaseSorting, recording: BaseRecording) -> Spikes:
     return labels[np.argsort(labels.frames, kind="stable")]
 
 
+def sorted_stretch(frames: np.ndarray, length: int, unlikely: float = 10) -> tuple[int, int]:
+    """Infer the first frame that a sorting covers, and the one after its last, as with Kilosort's tmin and tmax.
+
+    ``frames`` are those of all units, in order. A silent start or end of the recording's ``length`` counts as not
+    sorted if, at the sorting's mean rate, more than ``unlikely`` spikes would have fallen in it.
+    """
+    first, stop = int(frames[0]), int(frames[-1]) + 1
+    longest_silence = unlikely * (stop - first) / len(frames) if len(frames) > 1 else length
+    return first if first > longest_silence else 0, stop if length - stop > longest_silence else length
+
+
 def sorting_fits_recording(labels: Spikes, recording: BaseRecording) -> Evidence:
-    """Test a few spikes of the busiest units, spread over the time that they cover."""
+    """Test whether the traces show each unit's waveform at its spike times, on a sample from the busiest units."""
     rate, bounds = recording.sampling_frequency, segment_bounds(recording)
     half, sections = samples_in(LABEL_REACH_MS + _SETTLE_MS, rate), band_pass_sections(rate)
     counts, hits, tested = labels.counts(0), 0, 0
@@ -73,7 +87,7 @@ def sorting_fits_recording(labels: Spikes, recording: BaseRecording) -> Evidence
 
 
 def _count_hits(snippets: np.ndarray, rate: float) -> int:
-    """How many snippets match the peak of the others' mean better in its place than at nearly every other lag."""
+    """Count the snippets that match the peak of the others' mean better at lag zero than at nearly all other lags."""
     settle, reach = samples_in(_SETTLE_MS, rate), samples_in(_KERNEL_MS, rate)
     sizes = np.abs(snippets).mean(axis=(0, 1))
     snippets = snippets / np.where(sizes > 0, sizes, np.inf)

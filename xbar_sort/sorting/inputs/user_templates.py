@@ -1,4 +1,4 @@
-"""What the user gives to name the units, made to fit the recording: waveforms, spikes, or an earlier sort."""
+"""Fitting the user's templates, sorting or previous sorter's output to the recording."""
 
 import os
 from contextlib import suppress
@@ -12,18 +12,21 @@ from xbar_sort.errors import InputError
 from xbar_sort.io.limits import check_num_units, check_template_size
 from xbar_sort.io.sortings.formats import read_templates
 from xbar_sort.io.sortings.sorter_output import PreprocessedTemplates, SorterOutput
+from xbar_sort.io.sortings.spike_times import SpikeTimes
 from xbar_sort.sorting.inputs.channel_map import match_channels
 from xbar_sort.sorting.inputs.checks import channel_order, checked_labels, checked_waveforms, same_rate
 from xbar_sort.sorting.inputs.input_templates import InputTemplates
+from xbar_sort.sorting.inputs.placing import place_spikes
 from xbar_sort.sorting.inputs.provenance import sorting_fits_recording, spikes_within
+from xbar_sort.sorting.inputs.settings import check_recording
 from xbar_sort.spikes.trains import Spikes
 
-TemplatesLike: TypeAlias = Templates | BaseSorting | SorterOutput | str | os.PathLike[str] | None
+TemplatesLike: TypeAlias = Templates | BaseSorting | SorterOutput | SpikeTimes | str | os.PathLike[str] | None
 
 
 @dataclass(frozen=True)
 class UserTemplates:
-    """The units are those of ``shapes`` if there are any, else those of ``spikes``, else to be learnt.
+    """The user's units on the recording's channels: from ``shapes``, else from ``spikes``, else to be learnt.
 
     Attributes
     ----------
@@ -47,9 +50,17 @@ class UserTemplates:
         return self.spikes if self.shapes is None else None
 
 
-def load_templates(templates: TemplatesLike) -> Templates | BaseSorting | SorterOutput | None:
+def load_templates(
+    templates: TemplatesLike, recording: BaseRecording | None = None
+) -> Templates | BaseSorting | SorterOutput | None:
+    """Open templates or a sorting if it is a path. Times from an NWB file or a table need their ``recording``."""
     if isinstance(templates, str | os.PathLike):
         templates = read_templates(os.fspath(templates))
+    if isinstance(templates, SpikeTimes):
+        if recording is None:
+            raise InputError(f"{templates.name} holds spike times and no waveforms; give their recording too")
+        check_recording(recording)
+        templates = place_spikes(templates, recording)
     if not isinstance(templates, Templates | BaseSorting | SorterOutput | None):
         raise InputError(
             f"templates must be Templates, a sorting, the path of either, or None, not a {type(templates).__name__}"
@@ -60,7 +71,8 @@ def load_templates(templates: TemplatesLike) -> Templates | BaseSorting | Sorter
 
 
 def fit_to_recording(templates: TemplatesLike, recording: BaseRecording) -> UserTemplates:
-    templates = load_templates(templates)
+    """Match the channels and the sampling rate, and choose between the spikes and the waveforms if there are both."""
+    templates = load_templates(templates, recording)
     if templates is None:
         return UserTemplates(recording)
     if isinstance(templates, SorterOutput):
@@ -100,7 +112,7 @@ def _from_shapes(shapes: InputTemplates, recording: BaseRecording, columns: np.n
 
 
 def _from_earlier(earlier: SorterOutput, recording: BaseRecording) -> UserTemplates:
-    """Spikes of this recording give its true waveforms, whatever the other sorter stored."""
+    """Prefer the spikes if they are of this recording, as averaging them gives truer templates than a sorter stores."""
     spikes, stored = spikes_within(earlier.sorting, recording), earlier.templates
     is_own = same_rate(earlier.sorting.sampling_frequency, recording) and sorting_fits_recording(spikes, recording).fits
     if stored is None or earlier.use == "spikes" or (earlier.use == "auto" and is_own):

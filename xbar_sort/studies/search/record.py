@@ -1,6 +1,7 @@
 """What a design search found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -41,7 +42,7 @@ class Check:
 
     @property
     def median(self) -> Outcome:
-        """The instance of middle power."""
+        """The outcome of the chip with the median power."""
         return sorted(self.outcomes, key=lambda outcome: outcome.cost.power_w)[len(self.outcomes) // 2]
 
 
@@ -61,6 +62,8 @@ class SearchRecord:
         The candidates that were checked, in order. Only the last can have passed.
     settings
         The search's other arguments, and what it scored.
+    input_paths
+        The files that the search read, which saving it never replaces.
     """
 
     base: Chip
@@ -74,6 +77,7 @@ class SearchRecord:
     checks: tuple[Check, ...]
     settings: dict[str, Any]
     warnings: tuple[str, ...]
+    input_paths: tuple[Path, ...] = field(default=(), repr=False, compare=False)
 
     @property
     def chosen(self) -> Check | None:
@@ -82,7 +86,7 @@ class SearchRecord:
 
     @property
     def chip(self) -> Chip | None:
-        """That of the chosen design."""
+        """The chip of the chosen design, or None if no design passed its check."""
         if self.chosen is None:
             return None
         description = f"Design {self.chosen.design.number} of a search for the best {self.goal}."
@@ -123,5 +127,5 @@ class SearchRecord:
 
 
 def undominated(losses: np.ndarray) -> np.ndarray:
-    """A mask of the rows that no other row matches in every column and beats in one."""
+    """Mark the Pareto front: the rows that no other row equals or beats in every column and beats in one."""
     return np.array([not ((losses <= row).all(axis=1) & (losses < row).any(axis=1)).any() for row in losses], bool)

@@ -12,5 +12,5 @@ class SearchResult(SearchRecord):
 
     def save(self, folder: str | Path, overwrite: bool = False) -> None:
         """Write the card, the tables, the plot and the page. With `overwrite`, it may replace an earlier output."""
-        with new_folder(folder, overwrite) as draft:
+        with new_folder(folder, overwrite, self.input_paths) as draft:
             write_search(self, draft)

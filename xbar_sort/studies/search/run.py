@@ -1,9 +1,10 @@
 """``search_chips``: the Pareto front of F1, power and area, and the best chip within the user's limits."""
 
 import itertools
+import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from math import log, prod
 from typing import Any, Literal
 
@@ -18,12 +19,15 @@ from xbar_sort.chip import Chip
 from xbar_sort.chip.cards import ChipLike, load_chip
 from xbar_sort.config import explain
 from xbar_sort.errors import InputError, XbarWarning
+from xbar_sort.io.output.inputs import input_paths
+from xbar_sort.io.output.progress import saved_progress
 from xbar_sort.sorting.api.arguments import checked_settings
 from xbar_sort.sorting.inputs.settings import MIN_CALIBRATION_S, Settings, check_recording
 from xbar_sort.sorting.inputs.user_templates import TemplatesLike
 from xbar_sort.sorting.rules.registry import RULES
 from xbar_sort.studies.search.record import Check, Design, Goal
 from xbar_sort.studies.search.result import SearchResult
+from xbar_sort.studies.search.resuming import SavedTrials
 from xbar_sort.studies.search.space import Limits, Space, checked_space, in_effect, is_ordered, usual_space, value_of
 from xbar_sort.studies.search.trials import Outcome, Trials
 from xbar_sort.threads import reproducible_threads
@@ -67,37 +71,69 @@ def search_chips(
     calibration_s: float | None = None,
     score_s: float = 30.0,
     band_pass: Literal["auto", "on", "off"] = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> SearchResult:
-    """Vary a chip's design, and sort a stretch of the recording on each.
+    """Search chip designs for the Pareto front of F1, power and area, and choose the best within limits.
 
-    Arguments that ``sort`` has too mean the same. Ctrl-C ends the trials early, and keeps those that are done.
+    Each design sorts the same stretch of the recording. Ctrl-C ends the trials early, and chooses among those done.
 
     Parameters
     ----------
-    ground_truth
-        A sorting to score against, or its path. Without ``templates``, its spikes in the calibration part give
-        them. With no truth, F1 is the agreement with the ideal chip.
-    goal
-        The chosen design has the least "power", the least "area" or the highest "f1" within the limits.
-    min_f1, max_power_w, max_area_mm2, max_latency_s
-        The limits, for the whole chip, with leakage. Unless the goal is F1, ``min_f1`` is by default 2 points
-        under the ideal chip's.
-    vary, only
-        Values to try, by dotted key. They replace or add to the usual ones; with ``only``, no other key varies.
-    fixed
+    recording : BaseRecording
+        Its first segment is used.
+    templates : Templates, BaseSorting, path or None
+        As for `sort`. By default they come from ``ground_truth`` in the calibration part, or are learnt.
+    chip : Chip, str or path
+        The chip whose keys are varied.
+    rule, seed, device, band_pass
+        As for `sort`. The seed also steers the optimiser.
+    ground_truth : BaseSorting or path
+        The spikes to score against. Without them, F1 is the agreement with the ideal chip.
+    goal : {"power", "area", "f1"}
+        What the chosen design is best in, among those within the limits.
+    min_f1 : float
+        The lowest F1 allowed, in percent. Unless the goal is F1, the default is 2 points under the ideal chip's.
+    max_power_w, max_area_mm2, max_latency_s : float
+        Limits for the whole chip, leakage included.
+    vary : dict
+        The values to try, by dotted key. They replace or add to the usual ones.
+    only : bool
+        Vary no key but those of ``vary``.
+    fixed : dict
         Values by dotted key, which are set and not varied.
-    trials
-        Designs to try. A space with no more is tried whole.
-    check_chips
-        Fresh instances of the chosen chip, which must all meet the limits.
-    calibration_s, score_s
-        Seconds to calibrate on, by default 30 or half the recording, and the most to score after them.
+    trials : int
+        The number of designs to try. If there are no more than that, all are tried.
+    check_chips : int
+        The number of fresh Monte Carlo instances of the chosen chip, which must all meet the limits.
+    calibration_s : float
+        Seconds at the start to calibrate on. By default 30, or half the recording if that is less.
+    score_s : float
+        The most seconds to score after those.
+    checkpoint : str or path
+        A folder in which each trial is saved. The same call continues from it, to the same result. Delete it once
+        the result is saved.
+    progress : bool
+        Show the progress on standard error.
+
+    Returns
+    -------
+    SearchResult
+        ``chip`` is the chosen design, or None. ``table`` has every design, and ``front`` the Pareto front.
 
     Raises
     ------
     InputError
         If an argument is out of range, or there are no spikes to score against.
+
+    Examples
+    --------
+    >>> import xbar_sort as xs
+    >>> from spikeinterface.core import generate_ground_truth_recording
+    >>> recording, truth = generate_ground_truth_recording([4.0], num_channels=4, num_units=3, seed=1)
+    >>> found = xs.search_chips(recording, ground_truth=truth, vary={"adc.bits": [6, 10]}, only=True, min_f1=50)
+    >>> len(found.table), found.chip.adc.bits
+    (2, 6)
     """
     try:
         options = _Options(
@@ -122,16 +158,24 @@ def search_chips(
     seeds = tuple((seed + 1 + index) % 2**63 for index in range(options.check_chips))
     console = Console(stderr=True)
     bar = Progress(console=console, transient=True, disable=not (progress and console.is_terminal))
-    with reproducible_threads(), bar:
+    with reproducible_threads(), bar, ExitStack() as stack:
         task = bar.add_task("Calibrating", total=None)
         runner = Trials(recording, templates, settings, ground_truth, options.score_s)
         limits = Limits(**options.model_dump(include=set(Limits.model_fields)))
         if limits.min_f1 is None and goal != "f1":
             limits = limits.model_copy(update={"min_f1": max(0.0, runner.ideal_f1 - _USUAL_LOSS)})
         notes = list(runner.notes)
-        start = _attempt(runner, base, {})[0]
+        saved = None
+        if checkpoint is not None:
+            asked = [settings.model_dump_json(exclude={"device"}), str(settings.device), options.model_dump(), space]
+            identity = {"search": asked, "chip": base.model_dump(mode="json"), "data": runner.data_identity()}
+            saved = stack.enter_context(saved_progress(checkpoint, identity))
+        trier = SavedTrials(runner, saved)
+        if progress and len(trier):
+            console.print(f"Continuing from {len(trier)} saved trials", highlight=False)
+        start = _attempt(trier, base, {})[0]
         bar.update(task, description="Searching", total=options.trials)
-        explorer = _Explorer(runner, base, space, limits, lambda: bar.advance(task))
+        explorer = _Explorer(trier, base, space, limits, lambda: bar.advance(task))
         try:
             explorer.explore(options.trials, goal, seed)
         except KeyboardInterrupt:
@@ -140,7 +184,7 @@ def search_chips(
             notes.append(f"the search was interrupted after {len(explorer.designs)} of {options.trials} designs")
         bar.update(task, description="Checking", total=None)
         designs = tuple(explorer.designs.values())
-        checks = tuple(_checks(runner, base, designs, limits, goal, seeds))
+        checks = tuple(_checks(trier, base, designs, limits, goal, seeds))
     rate = recording.sampling_frequency
     record = {
         "rule": settings.rule,
@@ -153,9 +197,9 @@ def search_chips(
     }
     for note in notes:
         warnings.warn(note, XbarWarning, stacklevel=2)
-    has_truth = ground_truth is not None
+    has_truth, inputs = ground_truth is not None, input_paths(recording, templates, ground_truth, cards=[chip])
     return SearchResult(
-        base, start, space, limits, goal, has_truth, runner.ideal_f1, designs, checks, record, tuple(notes)
+        base, start, space, limits, goal, has_truth, runner.ideal_f1, designs, checks, record, tuple(notes), inputs
     )
 
 
@@ -168,7 +212,7 @@ def _space(settings: Settings, num_channels: int, own: Space, only: bool, fixed:
     return space
 
 
-def _attempt(runner: Trials, base: Chip, changes: dict[str, Any]) -> tuple[Outcome | None, str]:
+def _attempt(runner: SavedTrials, base: Chip, changes: dict[str, Any]) -> tuple[Outcome | None, str]:
     try:
         return runner.attempt(load_chip(base, changes)), ""
     except InputError as error:
@@ -176,7 +220,7 @@ def _attempt(runner: Trials, base: Chip, changes: dict[str, Any]) -> tuple[Outco
 
 
 def _losses(outcome: Outcome | None) -> dict[str, float]:
-    """On log scales, so that halving the errors counts as much as halving the power."""
+    """Put the objectives on log scales, so that halving the errors counts as much as halving the power."""
     if outcome is None:
         return dict.fromkeys(_GOALS, _REFUSED)
     sizes = 100.1 - outcome.f1, outcome.cost.power_w, outcome.cost.area_mm2
@@ -186,7 +230,9 @@ def _losses(outcome: Outcome | None) -> dict[str, float]:
 class _Explorer:
     """Tries designs, each once. To the optimiser a design is the index of each key's value."""
 
-    def __init__(self, runner: Trials, base: Chip, space: Space, limits: Limits, advance: Callable[[], None]) -> None:
+    def __init__(
+        self, runner: SavedTrials, base: Chip, space: Space, limits: Limits, advance: Callable[[], None]
+    ) -> None:
         self._runner, self._base, self._space, self._limits, self._advance = runner, base, space, limits, advance
         self._distributions: dict[str, BaseDistribution] = {
             key: IntDistribution(0, len(values) - 1)
@@ -198,7 +244,7 @@ class _Explorer:
         self.designs: dict[tuple[Any, ...], Design] = {}
 
     def explore(self, trials: int, goal: Goal, seed: int) -> None:
-        """Half of the trials spread along the front, and the rest close in on the goal."""
+        """Spread half of the trials along the Pareto front, and close in on the goal with the rest."""
         space = self._space
         if prod(map(len, space.values())) <= trials:
             for indices in itertools.product(*(range(len(values)) for values in space.values())):
@@ -255,7 +301,7 @@ def _quiet_optuna() -> Iterator[None]:
 
 
 def _checks(
-    runner: Trials, base: Chip, designs: Sequence[Design], limits: Limits, goal: Goal, seeds: tuple[int, ...]
+    runner: SavedTrials, base: Chip, designs: Sequence[Design], limits: Limits, goal: Goal, seeds: tuple[int, ...]
 ) -> Iterator[Check]:
     """Check the designs within the limits, best first, until one passes.
 

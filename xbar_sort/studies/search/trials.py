@@ -2,19 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, Templates
 
 from xbar_sort.chip import Chip
 from xbar_sort.chip.cards import load_chip
+from xbar_sort.chip.mapping import samples_in
 from xbar_sort.cost.sheet import Cost
 from xbar_sort.errors import InputError, listed
+from xbar_sort.io.output.progress import digest_of
 from xbar_sort.io.sortings.sorter_output import SorterOutput
 from xbar_sort.io.sortings.spike_vectors import build_sorting
 from xbar_sort.sorting.api.assembly import sort_prepared
 from xbar_sort.sorting.api.result import SortResult
 from xbar_sort.sorting.inputs.checks import checked_labels
+from xbar_sort.sorting.inputs.provenance import LABEL_REACH_MS, sorted_stretch
 from xbar_sort.sorting.inputs.settings import MIN_CALIBRATION_S, Settings
 from xbar_sort.sorting.inputs.user_templates import TemplatesLike, load_templates
 from xbar_sort.sorting.pipeline.compilation import compile_sorter
@@ -22,6 +26,8 @@ from xbar_sort.sorting.pipeline.setup import SortSetup, set_up
 from xbar_sort.sorting.preprocessing.calibration import DEFAULT_CALIBRATION_S
 from xbar_sort.sorting.preprocessing.traces import one_segment
 from xbar_sort.spikes.scoring import score_units
+
+_VALUES_AT_ONCE = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -63,28 +69,34 @@ class Trials:
                 f"calibrating on {calibration_s:.3g} s of a first segment of {length / rate:.3g} s leaves too little "
                 "to score; lower calibration_s, or give a longer recording"
             )
-        templates, reference = load_templates(templates), None
+        templates, reference, notes = load_templates(templates, recording), None, list[str]()
         if truth is not None:
             known = _checked_truth(truth, recording, templates)
-            reference = _between(known, *self.frames)
-            if not reference.count_total_num_spikes():
+            if not _between(known, *self.frames).count_total_num_spikes():
                 raise InputError(
                     f"the truth has no spike from {start / rate:.3g} to {self.frames[1] / rate:.3g} s, where chips "
                     "are scored; lower calibration_s, or give a partial sorting as the templates instead"
                 )
+            self.frames, notes = _covered(known, self.frames, length)
+            reference = _between(known, *self.frames)
             if templates is None:
-                templates = _between(known, 0, start)
+                templates = early = _between(known, 0, start)
+                if not early.count_total_num_spikes():
+                    raise InputError(
+                        f"the truth starts at {self.frames[0] / rate:.3g} s, after the {start / rate:.3g} s that would "
+                        "give the templates; raise calibration_s, or give templates"
+                    )
         self._recording, self._templates = recording, templates
         self._settings = settings.changed(calibration_s=calibration_s)
         self._setups: dict[tuple[object, ...], SortSetup] = {}
 
         ideal = load_chip("ideal", {"front_end.stages": settings.chip.front_end.stages})
         setup = self._set_up(ideal)
-        spikes, self.notes = self._run(setup, ideal, [0], *self.frames)[0].sorting, setup.notes
+        spikes, self.notes = self._run(setup, ideal, [0], *self.frames)[0].sorting, (*notes, *setup.notes)
         if reference is None and not spikes.count_total_num_spikes():
             raise InputError("the ideal chip finds no spike to agree with; check the templates, or raise score_s")
         self._reference = spikes if reference is None else reference
-        self.ideal_f1 = self._f1(spikes)
+        self.ideal_f1, self._ideal_templates = self._f1(spikes), setup.templates
         if templates is None:
             # Every chip then looks for the units that the ideal one learnt.
             self._templates = self._run(setup, ideal, [0], 0, start)[0].sorting
@@ -92,6 +104,17 @@ class Trials:
     @property
     def num_units(self) -> int:
         return int(self._reference.get_num_units())
+
+    def data_identity(self) -> list[object]:
+        """Collect what the outcomes depend on beside the settings: the samples, the templates and the true spikes."""
+        recording, step = self._recording, max(1, _VALUES_AT_ONCE // self._recording.get_num_channels())
+        ends = [*range(0, self.frames[1], step), self.frames[1]]
+        return [
+            [digest_of(recording.get_traces(0, start, stop)) for start, stop in pairwise(ends)],
+            [recording.sampling_frequency, recording.channel_ids, recording.get_channel_gains(), self.frames],
+            recording.get_channel_locations() if recording.has_probe() else None,
+            [self._ideal_templates, self._reference.unit_ids, self._reference.to_spike_vector()],
+        ]
 
     def attempt(self, chip: Chip) -> Outcome:
         """Run a quick trial. The templates and the noise are found once for each front end and length of filter."""
@@ -128,7 +151,7 @@ class Trials:
 def _checked_truth(
     truth: TemplatesLike, recording: BaseRecording, templates: Templates | BaseSorting | SorterOutput | None
 ) -> BaseSorting:
-    truth = load_templates(truth)
+    truth = load_templates(truth, recording)
     spikes = truth.sorting if isinstance(truth, SorterOutput) else truth
     if not isinstance(spikes, BaseSorting):
         raise InputError("the truth holds waveforms and no spike times; give a sorting of the recording")
@@ -143,12 +166,25 @@ def _checked_truth(
     return spikes
 
 
+def _covered(truth: BaseSorting, frames: tuple[int, int], length: int) -> tuple[tuple[int, int], list[str]]:
+    """Cut the scored frames to those that the truth covers, as every spike found outside would count as false."""
+    spikes, rate = truth.to_spike_vector(), truth.sampling_frequency
+    first, stop = sorted_stretch(spikes["sample_index"][spikes["segment_index"] == 0], length)
+    margin = samples_in(LABEL_REACH_MS, rate)
+    cut = max(frames[0], first - margin), min(frames[1], stop + margin)
+    note = (
+        f"the truth covers only {first / rate:.4g} to {stop / rate:.4g} s, "
+        f"so chips are scored from {cut[0] / rate:.4g} to {cut[1] / rate:.4g} s"
+    )
+    return cut, [note] * (cut != frames)
+
+
 def _between(
     sorting: BaseSorting,
     start: int,
     stop: int,
 ) -> BaseSorting:
-    """The first segment's spikes between two frames, counted from ``start``."""
+    """Take the first segment's spikes between two frames, and count their frames from ``start``."""
     spikes = sorting.to_spike_vector()
     frames = spikes["sample_index"]
     spikes = spikes[(spikes["segment_index"] == 0) & (frames >= start) & (frames < stop)]

@@ -2,14 +2,15 @@
 
 import logging
 import sys
+import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Worker
 from distributed.system import MEMORY_LIMIT
 
 from xbar_sort.errors import InputError, XbarWarning
@@ -22,6 +23,9 @@ _NO_PAGES: dict[str, list[str]] = {"distributed.scheduler.http.routes": [], "dis
 _ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 # Dask has glibc hand freed memory back at once, so that every array is paged in anew: a third of a sweep's time.
 _KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": 2**29, "MALLOC_MMAP_THRESHOLD_": 2**25}
+_POLL_S = 0.02
+# A worker may resume once it has spilled or freed memory, so a pause counts as final only after several looks.
+_LOOK_EVERY_S, _LOOKS = 5.0, 6
 
 
 def check_workers(workers: int | None, scheduler: str | None) -> None:
@@ -33,7 +37,7 @@ def check_workers(workers: int | None, scheduler: str | None) -> None:
 
 @contextmanager
 def local_client(workers: int | None, num_points: int) -> Iterator[Client]:
-    """Processes of one thread each, which only this machine can reach. One that dies is started again."""
+    """Start worker processes of one thread each, which only this machine can reach. One that dies is restarted."""
     workers = workers or max(1, min(CPU_COUNT, MEMORY_LIMIT // _BYTES_A_WORKER))
     with (
         _main_hidden(),
@@ -55,7 +59,7 @@ def local_client(workers: int | None, num_points: int) -> Iterator[Client]:
 
 @contextmanager
 def remote_client(address: str) -> Iterator[Client]:
-    """A client of a running scheduler, which stays up afterwards."""
+    """Connect to a running scheduler, and leave it running afterwards."""
     fix = "give the address that dask scheduler printed, as in tcp://HOST:8786"
     if not isinstance(address, str) or not address.rpartition(":")[0] or not address.rpartition(":")[2].isdecimal():
         raise InputError(f"{address!r} is no scheduler's address; {fix}")
@@ -73,9 +77,33 @@ def remote_client(address: str) -> Iterator[Client]:
         yield client
 
 
+def wait_until(client: Client, is_ready: Callable[[], bool]) -> None:
+    """Wait for a result, or raise ``InputError`` if the work has stalled behind a worker's memory limit.
+
+    Dask pauses a worker near its limit until it frees memory. What ours hold is their libraries and their recording,
+    which it cannot spill, so the pause would never end.
+    """
+    looks, last_look = 0, time.monotonic()
+    while not is_ready():
+        time.sleep(_POLL_S)
+        if time.monotonic() - last_look < _LOOK_EVERY_S:
+            continue
+        states = set(client.run(_worker_state, on_error="ignore").values())
+        looks, last_look = (looks + 1 if "paused" in states and "busy" not in states else 0), time.monotonic()
+        if looks >= _LOOKS:
+            raise InputError(
+                "a worker is paused at its memory limit, and the sweep cannot go on; start the workers with "
+                "--memory-limit 0, and fewer of them if memory is short; a rerun resumes from the finished points"
+            )
+
+
+def _worker_state(dask_worker: Worker) -> str:
+    return "busy" if dask_worker.state.executing_count else dask_worker.status.name
+
+
 @contextmanager
 def _main_hidden() -> Iterator[None]:
-    """A spawned process runs the main script again, and so the sweep too. Our workers need nothing of it."""
+    """Hide the user's script from spawned workers, which would otherwise run it, and so the sweep, again."""
     main = sys.modules["__main__"]
     sys.modules["__main__"] = ModuleType("__main__")
     try:

@@ -26,6 +26,7 @@ from xbar_sort.io.recordings.mearec import MEArecRecording
 from xbar_sort.io.sortings.spike_vectors import build_sorting
 from xbar_sort.io.streams import reading_notes
 from xbar_sort.sorting.inputs.checks import checked_labels
+from xbar_sort.sorting.inputs.provenance import sorted_stretch
 from xbar_sort.sorting.inputs.settings import check_recording
 from xbar_sort.sorting.inputs.user_templates import load_templates
 from xbar_sort.sorting.preprocessing.traces import one_segment
@@ -34,13 +35,11 @@ from xbar_sort.studies.sweep.file import DataTable, ReaderOptions
 _DATA_FOLDER = "data"
 _MAX_SIMULATED_S = 3600
 _VALUES_AT_ONCE = 1 << 22
-# If the true spikes had gone on at their mean rate, so many would follow the last one.
-_MISSING_SPIKES = 20
 
 
 @dataclass(frozen=True)
 class Data:
-    """One segment. The sorter may see ``first_half``, and ``truth`` scores the rest."""
+    """One segment and its true spikes. The sorter is given ``first_half`` of them, and is scored on the rest."""
 
     recording: BaseRecording
     truth: BaseSorting
@@ -56,7 +55,7 @@ class Data:
 
     @cached_property
     def digest(self) -> str:
-        """Of all that a point's figures can depend on: every sample, every spike, and what they mean."""
+        """A hash of all that a point's figures can depend on: the samples, the spikes, the gains and the geometry."""
         recording, spikes = self.recording, self.truth.to_spike_vector()
         about = [
             recording.sampling_frequency,
@@ -74,7 +73,9 @@ class Data:
 
 
 class Source:
-    """What [data] names. Data that is in no file is put into the sweep's folder, where workers can read it.
+    """The data that a sweep file's [data] table names.
+
+    Data that is in no file is put into the sweep's folder, where workers can read it.
 
     Attributes
     ----------
@@ -98,10 +99,6 @@ class Source:
         if table.dataset is not None:
             return f"the simulated set {Path(table.dataset).stem}, seed {table.seed or 0}"
         return table.recording.name if isinstance(table.recording, Path) else "a recording given in Python"
-
-    @property
-    def inputs(self) -> list[Path]:
-        return [value for value in vars(self._table).values() if isinstance(value, Path)]
 
     @property
     def _is_in_files(self) -> bool:
@@ -136,7 +133,7 @@ class Source:
 
 
 def open_data(table: DataTable) -> Data:
-    """The recording of ``table``, cut to its segment and duration, and checked against its true spikes."""
+    """Open the recording of ``table``, cut it to its segment and duration, and check it against its true spikes."""
     recording: Any = table.recording
     if isinstance(recording, Path):
         options = table.model_dump(include=set(ReaderOptions.model_fields), exclude_none=True)
@@ -176,7 +173,7 @@ def _read_truth(table: DataTable, recording: BaseRecording) -> BaseSorting:
             given = table.recording / "ground_truth"
         elif isinstance(recording, MEArecRecording):
             given = table.recording
-    loaded = load_templates(given) if isinstance(given, Path | BaseSorting) else None
+    loaded = load_templates(given, recording) if isinstance(given, Path | BaseSorting) else None
     truth = getattr(loaded, "sorting", loaded)
     if not isinstance(truth, BaseSorting):
         raise InputError(
@@ -194,7 +191,13 @@ def _check_cover(truth: BaseSorting, recording: BaseRecording) -> Iterator[str]:
             f"the ground truth needs spikes both before {half / rate:g} s, to calibrate on, and after, to score; "
             "set data.duration_s to the part that it covers"
         )
-    if (length - frames[-1]) * len(frames) > _MISSING_SPIKES * frames[-1]:
+    first, stop = sorted_stretch(frames, length)
+    if first:
+        yield (
+            f"the ground truth starts at {first / rate:.4g} s, so the templates and the noise come partly from traces "
+            "whose spikes are not labelled; if it covers only the later part, cut the recording to that"
+        )
+    if stop < length:
         yield (
             f"the ground truth ends at {frames[-1] / rate:.4g} s of {length / rate:.4g} s, and every later spike "
             "counts as false; if it covers only that part, set data.duration_s"

@@ -8,6 +8,7 @@ from distributed import Client, Future, KilledWorker, as_completed
 
 from xbar_sort.errors import InputError
 from xbar_sort.studies.sweep import tasks
+from xbar_sort.studies.sweep.cluster import wait_until
 from xbar_sort.studies.sweep.grid import Setting
 from xbar_sort.studies.sweep.records import Point
 from xbar_sort.studies.sweep.tasks import SweepJob, UnfitWorkerError
@@ -19,7 +20,7 @@ _KEPT = "the finished points are saved, and a rerun resumes"
 def run_points(
     client: Client, job: SweepJob, settings: Sequence[Setting], wanted: Mapping[int, Sequence[int]]
 ) -> Iterator[Point]:
-    """The points of ``wanted``, which has the seeds to run for each setting's index, in the order that they end."""
+    """Run the seeds that ``wanted`` lists for each setting's index, and yield the points as they finish."""
     suspects: dict[int, list[int]] = {}
     try:
         for point in _side_by_side(client, job, settings, wanted):
@@ -35,6 +36,7 @@ def run_points(
                 future = client.submit(
                     tasks.run_point, job, settings[index], index, seed, surveyed, compiled, pure=False
                 )
+                wait_until(client, future.done)
                 yield _collect(future, index, seed)
     except (CancelledError, OSError):
         raise InputError(f"the scheduler went away; {_KEPT}") from None
@@ -60,6 +62,7 @@ def _side_by_side(
                 points[future] = index, seed
                 running.add(future)
             left[index] = len(wanted[index])
+        wait_until(client, running.has_ready)
         future = next(running)
         index, seed = points.pop(future)
         yield _collect(future, index, seed)
@@ -67,7 +70,7 @@ def _side_by_side(
 
 
 def _submissions(settings: Sequence[Setting], wanted: Mapping[int, Sequence[int]]) -> Iterator[tuple[int, bool]]:
-    """The settings' indices, those that share a survey in a row, and whether each is the first of its row."""
+    """Order the settings so that those which share templates follow each other, and mark the first of each group."""
     groups: dict[Hashable, list[int]] = {}
     for index in wanted:
         groups.setdefault(tasks.setup_key(settings[index]), []).append(index)

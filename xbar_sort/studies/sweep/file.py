@@ -10,8 +10,9 @@ from pydantic import Field, ValidationError, model_validator
 
 from xbar_sort.chip import Chip
 from xbar_sort.chip.cards import ChipLike, dotted_values, load_chip
-from xbar_sort.config import Config, dotted_fields, explain
+from xbar_sort.config import Config, check_sizes, dotted_fields, explain
 from xbar_sort.errors import InputError
+from xbar_sort.io.output.inputs import input_paths
 from xbar_sort.shipped import shipped_files
 from xbar_sort.textfiles import check_format_version, read_toml
 
@@ -99,6 +100,16 @@ class SweepFile(Config):
         return self
 
 
+def sweep_inputs(file: SweepFile, path: Path | None, chip: ChipLike | None) -> tuple[Path, ...]:
+    """List every file that a sweep reads. ``path`` is the sweep file's, and ``chip`` the argument of `sweep`."""
+    names = [file.chip, *file.vary.get("chip", ()), *(keys.get("chip") for keys in (file.set, *file.cases.values()))]
+    folder = path.parent if path else Path()
+    cards = [shipped_or_path(name, "models", folder) for name in names if isinstance(name, str | os.PathLike)]
+    # `DataTable.found_from` made every path a Path, so what is still text is a name.
+    data = [value for value in vars(file.data).values() if not isinstance(value, str)]
+    return input_paths(path, *data, cards=[chip, *cards])
+
+
 def read_sweep(
     source: SweepLike,
     data: Mapping[str, Any] | None = None,
@@ -106,12 +117,14 @@ def read_sweep(
     overrides: Mapping[str, Any] | None = None,
     num_chips: int | None = None,
 ) -> tuple[SweepFile, Path | None]:
-    """A sweep with dotted keys and with the arguments of ``sweep`` laid over it, and its file if it has one."""
+    """Load a sweep and apply the arguments of `sweep` to it. Return it, and its file if it has one."""
     if isinstance(source, Mapping):
         path, tables, label, folder = None, dict(source), "the sweep", Path()
     else:
         path = _find_sweep(source)
         tables, label, folder = read_toml(path), str(source), path.parent
+    check_sizes(tables)
+    check_sizes(overrides)
     check_format_version(tables.pop("format_version", 1), FORMAT_VERSION, label)
     tables |= {key: value for key, value in (("data", data), ("num_chips", num_chips)) if value is not None}
     try:

@@ -1,24 +1,22 @@
 """A sweep's folder, which gains each point as it finishes, and from which a later run goes on."""
 
 import json
-import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
 from pydantic import ValidationError
 
 from xbar_sort.errors import InputError
 from xbar_sort.io.output.folders import add_file
+from xbar_sort.io.output.journals import append_record, read_records
+from xbar_sort.io.output.locks import LOCK_FILE
 from xbar_sort.io.reading import read_json
 from xbar_sort.studies.sweep.records import FORMAT_VERSION, Manifest, Point
 from xbar_sort.textfiles import check_format_version
 
 MANIFEST_FILE = "sweep.json"
 JOURNAL_FILE = "journal.jsonl"
-_LOCK_FILE = ".lock"
 
 Points = dict[tuple[int, int], Point]
 
@@ -30,7 +28,7 @@ def holds_sweep(folder: Path) -> bool:
 def start_folder(draft: Path, manifest: Manifest) -> None:
     (draft / MANIFEST_FILE).write_text(_text(manifest), encoding="utf-8")
     (draft / JOURNAL_FILE).touch()
-    (draft / _LOCK_FILE).touch()
+    (draft / LOCK_FILE).touch()
 
 
 def update_manifest(folder: Path, manifest: Manifest) -> None:
@@ -40,20 +38,6 @@ def update_manifest(folder: Path, manifest: Manifest) -> None:
 
 def _text(manifest: Manifest) -> str:
     return json.dumps(manifest.model_dump(), indent=1) + "\n"
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Keep other runs out. The system frees the lock of a run that is killed."""
-    lock = FileLock(folder / _LOCK_FILE)
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"another run is working in {folder}; wait for it, or choose another output folder") from None
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def read_manifest(folder: Path) -> Manifest:
@@ -76,25 +60,19 @@ def check_same_sweep(folder: Path, manifest: Manifest, identity: Mapping[str, An
 
 
 def read_points(folder: Path, manifest: Manifest) -> Points:
-    """The last record of each point. A line that a crash cut short counts as a point that has not run."""
+    """Read the last record of each point. A line that a crash cut short counts as a point that has not run."""
     points, seeds = {}, set(manifest.seeds)
-    with suppress(FileNotFoundError), (folder / JOURNAL_FILE).open("rb") as journal:
-        for line in journal:
-            try:
-                point = Point.model_validate(json.loads(line))
-            except ValueError:
-                continue
-            whole = point.error is not None or len(point.f1) == len(point.counts) == len(manifest.unit_ids)
-            if whole and point.seed in seeds and 0 <= point.setting < len(manifest.settings):
-                points[point.setting, point.seed] = point
+    for record in read_records(folder / JOURNAL_FILE):
+        try:
+            point = Point.model_validate(record)
+        except ValidationError:
+            continue
+        whole = point.error is not None or len(point.f1) == len(point.counts) == len(manifest.unit_ids)
+        if whole and point.seed in seeds and 0 <= point.setting < len(manifest.settings):
+            points[point.setting, point.seed] = point
     return points
 
 
 def save_point(folder: Path, point: Point) -> None:
-    """When this returns, the point is on the disk."""
-    with (folder / JOURNAL_FILE).open("a+b") as journal:
-        journal.seek(max(journal.tell() - 1, 0))
-        cut_short = journal.read(1) not in (b"", b"\n")
-        journal.write(b"\n" * cut_short + json.dumps(point.model_dump()).encode() + b"\n")
-        journal.flush()
-        os.fsync(journal.fileno())
+    """Add a point to the journal, and return once it is on the disk."""
+    append_record(folder / JOURNAL_FILE, point.model_dump())

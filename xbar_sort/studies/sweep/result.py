@@ -124,7 +124,30 @@ class SweepResult:
 
 
 def load_sweep(folder: str | os.PathLike[str]) -> SweepResult:
-    """The points that a sweep's folder holds so far. The sweep may still be running."""
+    """Read the points that a sweep has finished so far. It may still be running.
+
+    Parameters
+    ----------
+    folder : str or path
+        The output folder of `sweep` or ``xbar-sort sweep``.
+
+    Returns
+    -------
+    SweepResult
+        Its ``warnings`` say how many points are still missing.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no sweep, is damaged, or comes from a later release.
+
+    Examples
+    --------
+    >>> import xbar_sort as xs
+    >>> _ = xs.sweep({"data": {"dataset": "demo", "duration_s": 4}, "num_chips": 2}, "spread", workers=1)
+    >>> xs.load_sweep("spread").points["seed"].tolist()
+    [0, 1]
+    """
     manifest = read_manifest(Path(folder))
     return SweepResult(manifest, read_points(Path(folder), manifest))
 

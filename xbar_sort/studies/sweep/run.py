@@ -15,18 +15,20 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from xbar_sort.chip.cards import ChipLike, card_text
 from xbar_sort.errors import InputError, XbarWarning
-from xbar_sort.io.output.folders import check_new_folder, new_folder
+from xbar_sort.io.output.folders import new_folder, reading_from, reserved_folder
+from xbar_sort.io.output.locks import working_in
+from xbar_sort.io.output.versions import code_identity
 from xbar_sort.sorting.inputs.settings import choose_device
 from xbar_sort.studies.sweep import folder as store
 from xbar_sort.studies.sweep.cluster import check_workers, local_client, remote_client
 from xbar_sort.studies.sweep.data import Data, Source
 from xbar_sort.studies.sweep.dispatch import run_points
-from xbar_sort.studies.sweep.file import OPTIONS, SweepLike, read_sweep
+from xbar_sort.studies.sweep.file import OPTIONS, SweepLike, read_sweep, sweep_inputs
 from xbar_sort.studies.sweep.grid import Grid, expand
 from xbar_sort.studies.sweep.page import write_outputs
 from xbar_sort.studies.sweep.records import Manifest
 from xbar_sort.studies.sweep.result import SweepResult
-from xbar_sort.studies.sweep.tasks import SweepJob, code_identity
+from xbar_sort.studies.sweep.tasks import SweepJob
 
 
 def sweep(
@@ -47,30 +49,46 @@ def sweep(
 
     Parameters
     ----------
-    plan
+    plan : str, path or dict
         A ready sweep's name, the path of a sweep file, or a dict with such a file's keys.
-    out
+    out : str or path
         The folder that gains each point as it finishes. If it holds this same sweep, only the points that are
         missing or failed are run.
-    data, chip, num_chips
-        These replace the plan's own. ``data`` may hold a SpikeInterface ``recording`` and its ``ground_truth``.
-    overrides
+    data : dict
+        Replaces the plan's ``[data]`` table. It may hold a SpikeInterface ``recording`` and its ``ground_truth``.
+    chip : Chip, str or path
+        Replaces the plan's base chip.
+    num_chips : int
+        Replaces the plan's number of simulated chips (Monte Carlo instances) for each setting.
+    overrides : dict
         Values by dotted key, laid over the plan's ``set``.
-    workers
+    workers : int
         Processes on this machine. By default, one for each core and 2 GB of memory.
-    scheduler
+    scheduler : str
         The address of a Dask scheduler to use in their place. Its workers must see the data and ``out``.
-    device
-        Where the workers emulate the cores: "cpu" or "cuda".
-    overwrite
+    device : {"cpu", "cuda"}
+        Where the workers emulate the cores.
+    overwrite : bool
         Start again, in place of an earlier output in ``out``.
-    progress
+    progress : bool
         Show the progress on standard error.
+
+    Returns
+    -------
+    SweepResult
+        The tables that were written: ``summary`` by setting, ``points`` by chip, and ``table`` by unit.
 
     Raises
     ------
     InputError
         Before any work, if a key, a value, the grid's size or the data is refused, or ``out`` holds another sweep.
+
+    Examples
+    --------
+    >>> import xbar_sort as xs
+    >>> plan = {"data": {"dataset": "demo", "duration_s": 4}, "vary": {"weights.bits": [2, 4]}, "num_chips": 1}
+    >>> xs.sweep(plan, "bits", workers=1).summary["weights.bits"].tolist()
+    [2, 4]
     """
     file, path = read_sweep(plan, data, chip, overrides, num_chips)
     grid, folder = expand(file, path.parent if path else Path()), Path(out)
@@ -80,21 +98,18 @@ def sweep(
     if scheduler is None:
         choose_device(device)
     resumes = store.holds_sweep(folder) and not overwrite
-    if not resumes:
-        check_new_folder(folder, overwrite)
-    source = Source(file.data)
-    identity = _identity(grid, source, device)
+    inputs = sweep_inputs(file, path, chip)
     shown = {"name": path.stem if path else "sweep", "description": file.description, "yield_f1": file.yield_f1}
 
     with ExitStack() as stack:
+        stack.enter_context(reading_from(inputs) if resumes else reserved_folder(folder, overwrite, inputs))
+        source = Source(file.data)
+        identity = _identity(grid, source, device)
         client = None if scheduler is None else stack.enter_context(remote_client(scheduler))
         if not resumes:
-            with new_folder(folder, overwrite, [*source.inputs, *([path] if path else [])]) as draft:
+            with new_folder(folder) as draft:
                 store.start_folder(draft, _manifest(grid, source.label, source.store(draft), identity, shown))
-                if store.holds_sweep(folder):
-                    with store.locked(folder):
-                        pass  # The folder that is about to be replaced is not in use.
-        stack.enter_context(store.locked(folder))
+        stack.enter_context(working_in(folder))
         manifest = store.read_manifest(folder)
         store.check_same_sweep(folder, manifest, identity)
         manifest = manifest.model_copy(update=shown)
@@ -122,7 +137,7 @@ def sweep(
 
 
 def _identity(grid: Grid, source: Source, device: str) -> dict[str, Any]:
-    """All that decides the figures, by the words that a refusal uses."""
+    """Collect all that decides the figures. The keys name each part in the message that refuses to resume."""
     settings = [
         (setting.chip.model_dump(exclude={"name", "description"}), setting.options.model_dump(), setting.learns)
         for setting in grid.settings
@@ -162,7 +177,7 @@ def _manifest(grid: Grid, label: str, data: Data, identity: dict[str, Any], show
 
 
 def _wanted(grid: Grid, points: store.Points) -> dict[int, list[int]]:
-    """For each setting with work left, the seeds that have not run or that failed."""
+    """List, for each setting with work left, the seeds that have not run or that failed."""
     done = {key for key, point in points.items() if point.error is None}
     seeds = ([seed for seed in grid.seeds if (index, seed) not in done] for index in range(len(grid.settings)))
     return {index: left for index, left in enumerate(seeds) if left}

@@ -4,22 +4,20 @@ Each step is done once for all the points that share it. Its product travels as 
 so that no figure depends on which worker made it.
 """
 
-import hashlib
 import io
 import pickle
 import threading
 import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import cache, lru_cache
-from pathlib import Path
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
 from spikeinterface.core import BaseRecording
 
 from xbar_sort.errors import InputError, XbarWarning
-from xbar_sort.io.output.versions import package_versions
+from xbar_sort.io.output.versions import code_identity
 from xbar_sort.sorting.api.assembly import sort_prepared
 from xbar_sort.sorting.api.result import SortResult
 from xbar_sort.sorting.inputs.settings import Settings, choose_device
@@ -67,18 +65,6 @@ class Shared:
     def __sizeof__(self) -> int:
         """Dask weighs this when it moves or spills a result."""
         return len(self.content or b"")
-
-
-@cache
-def code_identity() -> dict[str, str]:
-    """The libraries' versions, and a digest of our source, which may differ under one version number."""
-    digest, package = hashlib.sha256(), Path(__file__).parents[2]
-    for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("*.py")):
-        if not name.startswith(("cli/", "report/")) and not name.endswith(("/page.py", "/plots.py")):
-            digest.update((package / name).read_text(encoding="utf-8").encode())
-    versions = package_versions()
-    del versions["python"]
-    return {**versions, "xbar-sort source": digest.hexdigest()[:16]}
 
 
 def setup_key(setting: Setting) -> Hashable:
