@@ -23,6 +23,11 @@ def test_every_key_takes_a_value_or_refuses_it_in_a_line(tmp_path, value):
                 assert len(str(error)) < 600 and "\n" not in str(error)
 
 
+def test_a_period_that_would_give_infinite_power_is_refused():
+    with pytest.raises(xs.InputError, match="shorter than any write pulse"):
+        xs.load_chip("cuox", {"programming.refresh_s": 5e-324})
+
+
 @pytest.mark.parametrize("idle_lines", ["grounded", "floating"])
 def test_a_core_too_large_to_solve_is_refused_with_its_card(idle_lines):
     huge = {"core.rows": 4096, "core.columns": 4096, "core.idle_lines": idle_lines}

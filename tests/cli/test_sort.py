@@ -135,6 +135,7 @@ def test_agreement_is_printed_and_stored(command):
     assert code == 0
     agreement = xbar_sort.load_result("result").agreement
     assert f"the ideal chip: mean F1 {agreement['ideal']['f1'].mean():.1f}% over its 2 units\n" in out
+    assert f"compared from 0.00 to {agreement['given'].attrs['stop_s']:.2f} s" in out
     assert f"your sorting: mean F1 {agreement['given']['f1'].mean():.1f}% over its 2 units, of which 2 were" in out
 
 

@@ -165,9 +165,8 @@ def _summarise_agreement(result: "SortResult") -> None:
         if count := table["f1"].count():
             paired = f", of which {table['partner'].count()} were found" if "partner" in table else ""
             mean = table["f1"].mean()
-            stretch = ", from {start_s:.2f} to {stop_s:.2f} s".format(**table.attrs) if table.attrs else ""
-            lines.append(
-                f"Agreement with {REFERENCES[name]}: mean F1 {mean:.1f}% over its {count} units{paired}{stretch}"
-            )
+            lines.append(f"Agreement with {REFERENCES[name]}: mean F1 {mean:.1f}% over its {count} units{paired}")
+            if table.attrs:
+                lines.append("  compared from {start_s:.2f} to {stop_s:.2f} s".format(**table.attrs))
     if lines:
         typer.echo("\n".join(["", *lines, "Agreement is not accuracy: it includes the calibration part."]))

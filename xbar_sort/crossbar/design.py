@@ -13,6 +13,9 @@ from xbar_sort.devices.figures import DEFAULT_MODEL
 from xbar_sort.devices.model import DeviceModel, Programming
 from xbar_sort.devices.registry import DEVICE_MODELS
 
+# The cost model divides the energy of programming by the time until the next rewrite.
+_MIN_PERIOD_S = 1e-12
+
 
 class ArrayDesign(Config):
     """Everything that decides what an array computes. The defaults are ideal."""
@@ -60,6 +63,9 @@ class ArrayDesign(Config):
     @model_validator(mode="after")
     def _check_parts_agree(self) -> Self:
         self.cell.check_programming(self.programming)
+        for name in ("age_s", "refresh_s"):
+            if 0 < (getattr(self.programming, name) or 0) < _MIN_PERIOD_S:
+                raise ValueError(f"programming.{name} is shorter than any write pulse; give it in seconds")
         weights = self.weights
         if weights.bits is None and weights.bits_per_cell is not None:
             raise ValueError("analogue weights cannot be sliced; set weights.bits, or weights.bits_per_cell=none")

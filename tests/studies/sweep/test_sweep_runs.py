@@ -20,12 +20,12 @@ from distributed import Client
 import xbar_sort as xs
 from xbar_sort.cli import main
 from xbar_sort.io.datasets.folder import spikes_before
+from xbar_sort.io.output.locks import working_in
 from xbar_sort.io.recordings.formats import read_recording
 from xbar_sort.io.sortings.formats import read_templates
 from xbar_sort.spikes.scoring import score_paired, score_units
 from xbar_sort.studies.sweep import dispatch
 from xbar_sort.studies.sweep.cluster import local_client
-from xbar_sort.studies.sweep.folder import locked
 from xbar_sort.studies.sweep.records import Point
 
 pytestmark = pytest.mark.slow
@@ -181,7 +181,7 @@ def test_another_sweep_does_not_resume_the_folder(whole, change, part):
 
 @pytest.mark.parametrize("overwrite", [False, True])
 def test_a_folder_that_is_in_use_is_left_alone(whole, overwrite):
-    with locked(whole.folder), pytest.raises(xs.InputError, match="another run"):
+    with working_in(whole.folder), pytest.raises(xs.InputError, match="another run"):
         xs.sweep(PLAN, whole.folder, overwrite=overwrite)
     assert len(saved(whole.folder)) == 6
 

@@ -10,7 +10,7 @@ from spikeinterface.core import BaseRecording
 
 from xbar_sort.errors import InputError, listed
 from xbar_sort.io.matlab import matlab_variables
-from xbar_sort.io.probes.kilosort import probe_doubt
+from xbar_sort.io.probes.kilosort import check_as_probe
 from xbar_sort.io.probes.prb import read_prb
 from xbar_sort.io.reading import existing_path, read_array, read_json, reading
 from xbar_sort.io.streams import add_note, add_warning
@@ -59,8 +59,7 @@ def apply_probe(recording: BaseRecording, path: str | Path) -> BaseRecording:
             message = f"{path} states no wiring, so its contacts are taken in the channels' order"
             add_warning(recording, f"{message}; if not so, {_WIRE_IT}")
         order = np.argsort(channels)
-        if doubt := probe_doubt(path, recording):
-            warnings.warn(doubt, XbarWarning, stacklevel=2)
+        check_as_probe(path, recording)
         dropped = np.delete(recording.channel_ids, channels)
         if len(dropped):
             recording = recording.select_channels(recording.channel_ids[channels[order]])

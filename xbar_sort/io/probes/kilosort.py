@@ -4,12 +4,13 @@ These versions write a preprocessed copy, ``temp_wh.dat``, of the connected chan
 ``chanMap.mat``. Their ``channel_map.npy`` counts the channels of that copy, so only the positions say which are meant.
 """
 
+import warnings
 from pathlib import Path
 
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from xbar_sort.errors import InputError
+from xbar_sort.errors import InputError, XbarWarning
 from xbar_sort.io.output.inputs import input_paths
 from xbar_sort.io.reading import read_array, read_assignments
 
@@ -37,10 +38,10 @@ def is_renumbered(folder: Path) -> bool:
     return len(matrix) > 1 and matrix.flat[0] != 1 and np.array_equal(matrix, matrix.flat[0] * np.eye(len(matrix)))
 
 
-def probe_doubt(folder: Path, recording: BaseRecording) -> str | None:
-    """Say what to warn of if a phy folder is used as the probe of `recording`, and refuse it if it cannot be right."""
+def check_as_probe(folder: Path, recording: BaseRecording) -> None:
+    """Refuse such a folder as the probe of a recording with other channels, and warn if their order is in doubt."""
     if not (folder / "channel_map.npy").is_file() or not is_renumbered(folder):
-        return None
+        return
     kept, count = read_array(folder / "channel_map.npy").size, recording.get_num_channels()
     if kept != count:
         raise InputError(
@@ -49,10 +50,12 @@ def probe_doubt(folder: Path, recording: BaseRecording) -> str | None:
         )
     own_files = {path.name for path in input_paths(folder)}
     if _names_copy(folder) and any(path.name in own_files for path in input_paths(recording)):
-        return None
-    return (
+        return
+    warnings.warn(
         f"{folder} is from Kilosort 2.5 or 3, which list the channels in the order of their chanMap, and that is taken "
-        f"to be the recording's order; if it is not, {GIVE_THE_MAP}"
+        f"to be the recording's order; if it is not, {GIVE_THE_MAP}",
+        XbarWarning,
+        stacklevel=2,
     )
 
 

@@ -87,7 +87,7 @@ def sorting_fits_recording(labels: Spikes, recording: BaseRecording) -> Evidence
 
 
 def _count_hits(snippets: np.ndarray, rate: float) -> int:
-    """Count the snippets that match the peak of the others' mean better at lag zero than at nearly all other lags."""
+    """How many snippets match the peak of the others' mean better in its place than at nearly every other lag."""
     settle, reach = samples_in(_SETTLE_MS, rate), samples_in(_KERNEL_MS, rate)
     sizes = np.abs(snippets).mean(axis=(0, 1))
     snippets = snippets / np.where(sizes > 0, sizes, np.inf)

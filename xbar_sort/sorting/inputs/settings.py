@@ -30,7 +30,7 @@ class Settings(Config):
     band_pass: StageMode = "auto"
     common_reference: StageMode = "auto"
     fine_tune: bool = False
-    track_drift_s: float | None = Field(None, ge=1)
+    track_drift_s: float | None = Field(None, ge=1, le=1e12)
     compare_ideal: bool = False
     inspect: bool = False
     chunk_s: float = Field(1.0, gt=0)

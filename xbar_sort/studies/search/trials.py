@@ -62,7 +62,7 @@ class Trials:
     ) -> None:
         rate, length = recording.sampling_frequency, recording.get_num_samples(0)
         calibration_s = settings.calibration_s or min(DEFAULT_CALIBRATION_S, length / 2 / rate)
-        start = round(calibration_s * rate)
+        start = round(min(calibration_s * rate, length))
         self.frames = start, min(length, start + round(score_s * rate))
         if min(start, self.frames[1] - start) < round(MIN_CALIBRATION_S * rate):
             raise InputError(

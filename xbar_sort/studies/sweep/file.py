@@ -51,7 +51,7 @@ class DataTable(ReaderOptions):
     recording: object = None
     ground_truth: object = None
     segment: int | None = Field(None, ge=0)
-    duration_s: float | None = Field(None, ge=1)
+    duration_s: float | None = Field(None, ge=1, le=1e12)
 
     @model_validator(mode="after")
     def _check_kind(self) -> Self:
