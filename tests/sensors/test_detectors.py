@@ -8,6 +8,7 @@ import pytest
 from spikeinterface.core import NumpyRecording, NumpySorting
 
 import xbar_sort as xs
+from tests.helpers import small_probe
 from xbar_sort.sensors import signals, simulated
 from xbar_sort.sensors.detectors import noise_band
 from xbar_sort.sensors.scoring import score_bins
@@ -167,3 +168,10 @@ def test_the_lower_gain_that_is_offered_ends_the_saturation(trace):
     scale = float(re.search(r"drive\.gain_scale=([\d.]+),", str(caught[0].message))[1])
     lower = xs.sense("integrating", trace.recording, None, NO_RESETS | {"drive.gain_scale": scale}, truth=trace.truth)
     assert not lower.warnings and lower.figures["true_positive_percent"] > 0
+
+
+def test_a_truth_that_starts_late_is_warned_of():
+    trains = small_probe.random_trains()
+    late = small_probe.labels([train[train > 20_000] for train in trains], small_probe.LENGTH)
+    with pytest.warns(xs.XbarWarning, match="truth starts at 2"):
+        xs.sense("baseline", small_probe.recording(small_probe.planted(trains)), truth=late)

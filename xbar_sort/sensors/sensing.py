@@ -105,6 +105,12 @@ def sense(
                 f"the truth ends at {last / signal.rate:.3g} s of {signal.duration_s:.3g} s, so later detections "
                 "count as false; give the truth of the whole recording, or set duration_s"
             )
+        first = frames.min(initial=last)
+        if first > max(_LAST_GAP_INTERVALS * (last - first) / max(len(frames), 1), signal.calibration.num_continuous):
+            notes.append(
+                f"the truth starts at {first / signal.rate:.3g} s, so earlier detections count as false; "
+                "give the truth of the whole recording, or cut the recording to the part that it covers"
+            )
     for note in notes:
         warnings.warn(note, XbarWarning, stacklevel=2)
     return replace(result, warnings=notes)

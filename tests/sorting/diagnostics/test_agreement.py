@@ -53,3 +53,9 @@ def test_a_sorting_that_starts_late_is_compared_only_there_and_says_so(tmp_path,
     assert agreement["given"]["f1"].mean() > 90
     assert agreement["given"].attrs == pytest.approx({"start_s": 1.5, "stop_s": 2.5}, abs=0.03)
     assert agreement["ideal"].attrs == {"start_s": 0, "stop_s": 3}
+
+
+def test_a_pause_in_the_sorting_is_warned_of():
+    paused = probe.labels([train[abs(train - 15_000) > 5000] for train in TRAINS], probe.LENGTH)
+    with pytest.warns(xs.XbarWarning, match=r"no spike from 0\.9\d* to 2\.0\d* s"):
+        xs.sort(RECORDING, probe.labels(TRAINS), "ideal", compare_with=paused)

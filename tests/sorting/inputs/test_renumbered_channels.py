@@ -11,7 +11,7 @@ from xbar_sort.errors import InputError, XbarWarning
 from xbar_sort.io.probes.geometry import apply_probe
 from xbar_sort.io.recordings.formats import read_recording
 from xbar_sort.io.sortings.formats import read_templates
-from xbar_sort.sorting.inputs.channel_map import match_channels
+from xbar_sort.sorting.inputs.channel_map import match_channels, named_channels
 
 STAGGERED = np.column_stack([np.tile([16.0, 48.0, 0.0, 32.0], 3), np.repeat(20.0 * np.arange(6), 2)])
 LINEAR = np.column_stack([np.zeros(12), 20.0 * np.arange(12)])
@@ -69,3 +69,11 @@ def test_the_folder_is_a_sure_probe_only_for_its_own_copy(tmp_path):
     np.random.default_rng(0).integers(-99, 99, (100, 12), np.int16).tofile(folder / "temp_wh.dat")
     with warnings.catch_warnings(action="error", category=XbarWarning):
         np.testing.assert_array_equal(read_recording(folder).get_channel_locations(), STAGGERED[REORDERED])
+
+
+def test_a_program_from_the_folder_alone_does_not_assume_the_raw_files_channels(tmp_path):
+    ids = read_templates(kilosort(tmp_path, STAGGERED[DROPPED])).templates.channel_ids
+    with pytest.raises(InputError, match="compile it with the recording"):
+        named_channels(ids, recording(), "the program")
+    _, named, notes = named_channels(ids, recording().select_channels(DROPPED), "the program")
+    assert named.tolist() == DROPPED.tolist() and "chanMap.mat" in notes[0]

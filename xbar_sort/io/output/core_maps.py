@@ -49,7 +49,7 @@ def write_core_maps(program: Program, arrays: Mapping[int, Array], names: Names,
 
 
 def write_schedule(program: Program, schedule: Schedule, path: Path) -> None:
-    """One row for each read of a sample period."""
+    """Write a table with a row for each read (matrix-vector multiplication) in a sample period."""
     times = np.stack([schedule.starts_s, schedule.stops_s], axis=1) * 1e9
     _write_table(
         path,
@@ -69,14 +69,14 @@ def write_schedule(program: Program, schedule: Schedule, path: Path) -> None:
 
 
 def _reads(program: Program) -> Iterator[tuple[int, int, Block]]:
-    """Core by core: each block's index in the program, its turn on its core, and itself."""
+    """Yield, core by core, each weight block's index in the program, its turn on its core, and the block."""
     for _, indices in sorted(by_core(program.blocks).items()):
         for turn, index in enumerate(indices):
             yield index, turn, program.blocks[index]
 
 
 def _targets(program: Program) -> dict[int, Array]:
-    """The cores with cells that take their targets exactly, and keep them."""
+    """Program the cores with ideal cells, which gives the target conductances."""
     chip = program.chip
     exact = {
         "cell": Cell(g_off_siemens=chip.cell.g_off_siemens, g_on_siemens=chip.cell.g_on_siemens),

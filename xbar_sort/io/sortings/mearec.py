@@ -12,7 +12,7 @@ from xbar_sort.io.sortings.spike_vectors import build_sorting
 
 
 def read_mearec_sorting(path: Path) -> BaseSorting:
-    """The spike trains that a MEArec recording was made from."""
+    """Read the spike trains that a MEArec recording was made from."""
     with reading(path, "a MEArec recording"), h5py.File(path, "r") as file:
         require_dataset(file, "spiketrains", path)
         rate = float(file["info/recordings/fs"][()])

@@ -15,7 +15,7 @@ from xbar_sort.io.limits import check_num_channels, check_num_units
 from xbar_sort.io.probes.kilosort import is_renumbered, is_version_4
 from xbar_sort.io.reading import optional_array, read_array, read_loose_text, reading
 from xbar_sort.io.recordings.phy_params import rate_and_width
-from xbar_sort.io.sortings.sorter_output import FILE_PLACE, ChannelMap, SorterOutput
+from xbar_sort.io.sortings.sorter_output import FILE_PLACE, KEPT_PLACE, ChannelMap, SorterOutput
 from xbar_sort.io.sortings.spike_vectors import build_sorting
 from xbar_sort.textfiles import guess_delimiter
 
@@ -53,7 +53,8 @@ def read_phy(folder: Path) -> SorterOutput:
         twins = _split_off(mixtures, np.bincount(units))
         waveforms[list(twins)] = 0
         named, positions = (optional_array(folder / f"channel_{name}.npy") for name in ("map_si", "positions"))
-        named = np.char.add(FILE_PLACE, channels.astype(str)) if named is None else named
+        renumbered = is_renumbered(folder)
+        named = np.char.add(KEPT_PLACE if renumbered else FILE_PLACE, channels.astype(str)) if named is None else named
         if positions is not None and positions.shape != (len(channels), 2):
             positions = None
         return SorterOutput(
@@ -61,7 +62,7 @@ def read_phy(folder: Path) -> SorterOutput:
             sorting,
             Templates(waveforms.astype(np.float32), rate, nbefore, False, channel_ids=named, unit_ids=ids),
             has_scale=False,
-            channel_map=ChannelMap(channels, num_in_file, positions, is_renumbered(folder)),
+            channel_map=ChannelMap(channels, num_in_file, positions, renumbered),
             caveats=tuple(_caveats(ids, twins, normalised, unwhitening)),
         )
 

@@ -11,7 +11,7 @@ from xbar_sort.io.sortings.spike_vectors import SPIKE_FIELDS, build_sorting
 
 
 def read_sorting_folder(folder: Path) -> BaseSorting:
-    """What ``sorting.save(folder=...)`` wrote."""
+    """Read what ``sorting.save(folder=...)`` wrote."""
     with reading(folder, "a SpikeInterface sorting"):
         saved = read_json(folder / "numpysorting_info.json")
         spikes = np.load(folder / "spikes.npy", allow_pickle=False)
@@ -22,7 +22,7 @@ def read_sorting_folder(folder: Path) -> BaseSorting:
 
 
 def read_npz_sorting(path: Path) -> BaseSorting:
-    """What ``NpzSortingExtractor.write_sorting`` wrote."""
+    """Read what ``NpzSortingExtractor.write_sorting`` wrote."""
     with reading(path, "a SpikeInterface sorting"), np.load(path, allow_pickle=False) as arrays:
         if "num_segment" not in arrays:
             raise InputError(f"{path} is not a SpikeInterface sorting; for a result, give its whole folder")

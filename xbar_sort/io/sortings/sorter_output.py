@@ -10,6 +10,8 @@ from spikeinterface.core import BaseSorting, Templates
 Use = Literal["auto", "spikes", "waveforms"]
 # Kilosort knows a channel only by its place in the raw file. Its id is this prefix and that place.
 FILE_PLACE = "file#"
+# Kilosort 2.5 and 3 know only its place among the channels that they kept.
+KEPT_PLACE = "kept#"
 _PREFIX = "xbar_sort_"
 
 

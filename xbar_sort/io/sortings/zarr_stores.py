@@ -15,7 +15,7 @@ from xbar_sort.io.sortings.spike_vectors import build_sorting
 
 
 def read_zarr_units(path: Path) -> Templates | BaseSorting:
-    """What ``Templates.to_zarr`` or ``sorting.save(format="zarr")`` wrote."""
+    """Read what ``Templates.to_zarr`` or ``sorting.save(format="zarr")`` wrote."""
     with reading(path, "zarr templates or spikes"):
         root = open_zarr(path)
         if "templates_array" in root:

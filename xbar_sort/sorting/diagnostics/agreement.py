@@ -5,6 +5,7 @@ sample, through the segments.
 """
 
 import os
+import warnings
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -13,7 +14,7 @@ import pandas as pd
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from xbar_sort.chip.mapping import samples_in
-from xbar_sort.errors import InputError
+from xbar_sort.errors import InputError, XbarWarning
 from xbar_sort.io.sortings.sorter_output import SorterOutput
 from xbar_sort.io.sortings.spike_vectors import build_sorting
 from xbar_sort.sorting.inputs.checks import check_rate
@@ -30,6 +31,8 @@ REFERENCES = {"ideal": "the ideal chip", "given": "your sorting"}
 _TOLERANCE_MS = 0.4
 # To leave out a start that was sorted after all costs little, so a short silence is enough.
 _UNLIKELY_SPIKES = 3
+# A pause in the user's sorting is worth a warning if the chip finds this many spikes in it, and this share of its own.
+_PAUSE_SPIKES, _PAUSE_SHARE = 30, 0.05
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,7 @@ class ReferenceSorting:
         start = max(0, sorted_stretch(frames, length, _UNLIKELY_SPIKES)[0] - margin)
         stop = min(length, int(frames[-1]) + margin + 1)
         ours = ours[(ours.frames >= start) & (ours.frames < stop)]
+        _warn_of_pause(frames, ours.frames, rate)
         pair = _joined(self.spikes, self.unit_ids, rate), _joined(ours, found.unit_ids, rate)
         if self.same_units:
             table = score_units(*pair, tolerance_ms=_TOLERANCE_MS)
@@ -78,6 +82,18 @@ def whole_agreement(reference: BaseSorting, found: BaseSorting, recording: BaseR
     table = score_units(reference, found, tolerance_ms=_TOLERANCE_MS)
     table.attrs.update(start_s=0.0, stop_s=float(recording.get_total_samples() / recording.sampling_frequency))
     return table
+
+
+def _warn_of_pause(theirs: np.ndarray, ours: np.ndarray, rate: float) -> None:
+    """Warn of a long silence in the user's spikes. It is still scored, as the chip's spikes there may well be false."""
+    between = np.diff(np.searchsorted(ours, theirs))
+    if between.max(initial=0) >= max(_PAUSE_SPIKES, _PAUSE_SHARE * len(ours)):
+        start, stop = theirs[between.argmax() :][:2] / rate
+        message = (
+            f"your sorting has no spike from {start:.4g} to {stop:.4g} s, where the chip finds {between.max():,}; "
+            "if it left that part out, the agreement is too low, so compare on the parts that it covers"
+        )
+        warnings.warn(message, XbarWarning, stacklevel=2)
 
 
 def _joined(spikes: Spikes, unit_ids: np.ndarray, rate: float) -> BaseSorting:

@@ -100,8 +100,8 @@ class NoiseModel:
     def _filled(self, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a spectrum with noise put into the empty directions, and the indices of ``channels`` in it.
 
-        An empty direction holds no noise, but no spike either. A denoised template does reach into it, and a filter that
-        leant on that part would find real spikes far too small.
+        An empty direction holds no noise, but no spike either. A denoised template does reach into it, and a filter
+        that leant on that part would find real spikes far too small.
         """
         if self.empty_directions is None or not self.empty_directions.size:
             return self.spectrum, channels

@@ -9,7 +9,7 @@ from spikeinterface.core import BaseRecording
 from xbar_sort.errors import InputError, listed
 from xbar_sort.io.probes.geometry import FILE_INDEX
 from xbar_sort.io.probes.kilosort import GIVE_THE_MAP
-from xbar_sort.io.sortings.sorter_output import FILE_PLACE, ChannelMap, SorterOutput
+from xbar_sort.io.sortings.sorter_output import FILE_PLACE, KEPT_PLACE, ChannelMap, SorterOutput
 from xbar_sort.sorting.inputs.checks import channel_order, counts_from_zero
 
 _SAME_PLACE_UM = 0.5
@@ -53,6 +53,13 @@ def named_channels(ids: np.ndarray, recording: BaseRecording, name: str) -> tupl
     Return it, `ids` as the recording spells them, and any warnings. Ids that only count from 0 name no channel.
     """
     theirs, ours = ids.astype(str), recording.channel_ids.astype(str)
+    if np.char.startswith(theirs, KEPT_PLACE).all():
+        doubt = f"{name} comes from Kilosort 2.5 or 3, which number channels after dropping and reordering them"
+        fix = "compile it with the recording, and with Kilosort's chanMap.mat as --probe"
+        if len(theirs) != len(ours):
+            raise InputError(f"{doubt}, and has {len(theirs)} channels to the recording's {len(ours)}; {fix}")
+        rows = np.char.replace(theirs, KEPT_PLACE, "").astype(int)
+        return recording, recording.channel_ids[rows], [f"{doubt}; if their order is not the recording's, {fix}"]
     if np.char.startswith(theirs, FILE_PLACE).all():
         rows = _lookup(np.char.add(FILE_PLACE, _places(recording).astype(str)), theirs)
         if (rows < 0).any():

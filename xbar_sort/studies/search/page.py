@@ -25,7 +25,7 @@ _F1_TICKS = (0, 50, 80, 90, 95, 98, 99, 99.5, 100)
 
 
 def write_search(result: SearchRecord, folder: Path) -> None:
-    """Fill an existing folder."""
+    """Write the card, the tables, the plot and the page into an existing folder."""
     if result.chip is not None:
         (folder / CARD_FILE).write_text(card_text(result.chip), encoding="utf-8")
     write_csv(result.table, folder / "designs.csv")
@@ -60,7 +60,7 @@ def _stored(check: Check) -> dict[str, object]:
 
 
 def aim(result: SearchRecord) -> str:
-    """The goal and the limits, in words."""
+    """Put the goal and the limits into words."""
     limits = result.limits
     words = [
         limits.min_f1 is not None and f"{result.score_name} of {limits.min_f1:.4g}% or more",
@@ -73,7 +73,7 @@ def aim(result: SearchRecord) -> str:
 
 
 def why_none(result: SearchRecord) -> str:
-    """Why no design was chosen, and what to do about it."""
+    """Explain why no design was chosen, and what to do about it."""
     if result.checks:
         names = " and ".join(result.checks[-1].broken)
         return f"the best designs broke the limit on {names} when checked on fresh chips; loosen it, or try more"
@@ -93,7 +93,7 @@ def why_none(result: SearchRecord) -> str:
 
 
 def changes_table(result: SearchRecord, chosen: Check) -> pd.DataFrame:
-    """Each varied key in the starting card and in the chosen design."""
+    """Tabulate each varied key's value in the starting card and in the chosen design."""
     rows = [(key, _word(value_of(result.base, key)), _word(value)) for key, value in chosen.design.changes.items()]
     return pd.DataFrame(rows, columns=["key", "start", "chosen"])
 
@@ -104,7 +104,7 @@ def _word(value: object) -> str:
 
 @plot_style()
 def plot_front(result: SearchRecord) -> Figure:
-    """Every design in the three planes of F1, power and area, with what the limits rule out shaded."""
+    """Plot every design in the three planes of F1, power and area, and shade what the limits rule out."""
     figure = Figure(figsize=(WIDTH_INCHES, 4.1))
     table = result.table.dropna(subset="f1")
     values = {"f1": _errors(table["f1"].to_numpy()), "power": table["power_w"] * 1e6, "area": table["area_mm2"]}
@@ -135,7 +135,7 @@ def plot_front(result: SearchRecord) -> Figure:
 
 
 def _errors(f1: np.ndarray | float) -> np.ndarray:
-    """F1 as a size for a log axis, which spreads the scores near 100."""
+    """Turn F1 into an error for a log axis, which spreads the scores near 100."""
     return np.asarray(100.2 - f1)
 
 

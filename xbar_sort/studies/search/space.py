@@ -44,7 +44,7 @@ class Limits(Config):
     max_latency_s: float | None = Field(None, gt=0, description="From a spike's peak to its label.")
 
     def excesses(self, f1: float, cost: Cost) -> dict[str, float]:
-        """How far each limit is passed, or 0 and less if it is met. Ten points of F1 weigh as a factor of e."""
+        """Measure how far each limit is broken; 0 or less means met. Ten points of F1 count as a factor of e."""
         ceilings = {
             "rate": (cost.rate_hz, cost.max_rate_hz),
             "power": (cost.power_w, self.max_power_w),
@@ -63,7 +63,7 @@ def value_of(chip: Chip, key: str) -> Any:
 
 
 def usual_space(chip: Chip, rule: str, num_channels: int, fixed: Collection[str]) -> Space:
-    """The usual keys but the ``fixed`` ones, with the values that this chip, rule and probe can take."""
+    """List the default keys to vary, less the ``fixed`` ones, with the values that suit this chip, rule and probe."""
     widths = _USUAL["mapping.max_channels"]
     space = _USUAL | {"mapping.max_channels": widths[: 1 + sum(width < num_channels for width in widths)]}
     unwanted = {*fixed, *RULES[rule].unused_keys}
@@ -74,7 +74,7 @@ def usual_space(chip: Chip, rule: str, num_channels: int, fixed: Collection[str]
 
 
 def checked_space(chip: Chip, vary: Mapping[str, Sequence[Any]]) -> Space:
-    """The user's values as the chip reads them, each once, and numbers in order."""
+    """Validate the user's values against the chip, drop repeats, and sort the numbers."""
     if not isinstance(vary, Mapping):
         raise InputError(f'vary is a {type(vary).__name__}; give a dict, as in {{"weights.bits": [2, 3, 4]}}')
     space = {}
@@ -99,7 +99,7 @@ def is_ordered(values: Sequence[Any]) -> bool:
 
 
 def in_effect(chip: Chip, changes: Mapping[str, Any]) -> dict[str, Any]:
-    """``changes`` without the settings of a gate that they switch off."""
+    """Drop the spike detector's settings from ``changes`` if they switch it off, so that equal designs run once."""
     if changes.get("gate.threshold", chip.gate.threshold) is not None:
         return dict(changes)
     return {key: value for key, value in changes.items() if key not in ("gate.channels", "gate.wake_ms")}

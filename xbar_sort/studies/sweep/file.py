@@ -69,7 +69,7 @@ class DataTable(ReaderOptions):
         return self
 
     def found_from(self, folder: Path) -> Self:
-        """The same with absolute paths, those that were relative counted from ``folder``."""
+        """Return a copy with absolute paths, counting relative ones from ``folder``."""
         given = {key: getattr(self, key) for key in ("library", "recording", "ground_truth", "probe")}
         paths: dict[str, Any] = {
             key: _absolute(path, folder) for key, path in given.items() if isinstance(path, str | os.PathLike)
@@ -151,7 +151,7 @@ def read_sweep(
 
 
 def _find_sweep(name: str | os.PathLike[str]) -> Path:
-    """A ready sweep by its name, or a file."""
+    """Find the file of a ready sweep by its name, or of the user's by its path."""
     if not isinstance(name, str | os.PathLike):
         raise InputError(f"a sweep is a ready sweep's name, a path or a dict, not a {type(name).__name__}")
     ready = shipped_files("sweeps")
@@ -164,7 +164,7 @@ def _find_sweep(name: str | os.PathLike[str]) -> Path:
 
 
 def shipped_or_path(name: str | os.PathLike[str], kind: str, folder: Path) -> str | Path:
-    """The name itself if it is that of a shipped file of ``kind``, and otherwise a path counted from ``folder``."""
+    """Keep the name of a shipped file of ``kind``, and turn any other into a path counted from ``folder``."""
     return name if isinstance(name, str) and name in shipped_files(kind) else _absolute(name, folder)
 
 

@@ -48,7 +48,7 @@ class Grid:
 
 
 def expand(file: SweepFile, folder: Path) -> Grid:
-    """Every combination of the file's axes and cases. Its cards are looked for in ``folder``."""
+    """Build a setting for every combination of the file's axes and cases. Its cards are looked for in ``folder``."""
     vary = {key: _values(key, values) for key, values in file.vary.items()}
     axes = _axes(vary, file.together)
     _check_size([len(vary[axis[0]]) for axis in axes] + [len(file.cases)] * bool(file.cases), file.num_chips)
@@ -78,7 +78,7 @@ def describe(labels: Mapping[str, Any]) -> str:
 
 
 def label_text(value: Any) -> str:
-    """A value as a sweep file would have it."""
+    """Spell a value as a sweep file would."""
     if isinstance(value, bool | np.bool_):
         return str(value).lower()
     return f"{value:.10g}" if isinstance(value, float) else str(value)

@@ -20,7 +20,7 @@ _DPI = 150
 
 
 def write_outputs(result: SweepResult, folder: Path) -> None:
-    """Each file appears whole, and the tables come first."""
+    """Write the sweep's tables, and then its plots and page. Each file appears whole or not at all."""
     for name, table in (("table", result.table), ("points", result.points), ("summary", result.summary)):
         with add_file(folder, f"{name}.csv") as draft:
             write_csv(table, draft)
@@ -44,7 +44,7 @@ def write_outputs(result: SweepResult, folder: Path) -> None:
 
 
 def readable_summary(result: SweepResult) -> pd.DataFrame:
-    """The summary's main columns as text, for a page or a terminal."""
+    """Format the summary's main columns as text, for a page or a terminal."""
     summary = result.summary
 
     def shown(name: str, style: str) -> pd.Series:

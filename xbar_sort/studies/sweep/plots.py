@@ -40,7 +40,7 @@ def panels(result: SweepResult) -> list[Panel]:
 
 @plot_style()
 def plot_accuracy(result: SweepResult, panel: Panel) -> Figure:
-    """Mean F1 and yield with their confidence bands, and a dot for each chip."""
+    """Plot mean F1 and yield with their confidence bands, and a dot for each chip."""
     figure, layout = Figure(figsize=(WIDTH_INCHES, 4.0)), _Layout(result, panel)
     accuracy, share = figure.subplots(1, 2)
     for line in layout.lines:
@@ -62,7 +62,7 @@ def plot_accuracy(result: SweepResult, panel: Panel) -> Figure:
 
 @plot_style()
 def plot_cost(result: SweepResult, panel: Panel) -> Figure:
-    """Modelled power, area and latency, as means over chips."""
+    """Plot modelled power, area and latency, as means over chips."""
     figure, layout = Figure(figsize=(WIDTH_INCHES, 3.4)), _Layout(result, panel)
     for axes, (name, (title, scale)) in zip(figure.subplots(1, len(_COSTS)), _COSTS.items(), strict=True):
         for line in layout.lines:
@@ -79,7 +79,7 @@ def plot_cost(result: SweepResult, panel: Panel) -> Figure:
 
 @plot_style()
 def plot_units(result: SweepResult) -> Figure:
-    """Each unit's F1 in each setting, as a mean over chips."""
+    """Plot each unit's F1 in each setting, as a mean over chips."""
     ids, table = result.manifest.unit_ids, result.table
     scores = pd.DataFrame(table["f1"].to_numpy().reshape(-1, len(ids))).groupby(result.points["setting"]).mean()
     scores = scores.reindex(result.settings["setting"])
@@ -183,7 +183,7 @@ class _Layout:
 
 
 def _groups(rows: pd.DataFrame, keys: list[str]) -> Iterator[tuple[dict[str, Any], pd.DataFrame]]:
-    """The rows that agree on ``keys``, in the sweep's order."""
+    """Group the rows that agree on ``keys``, in the sweep's order."""
     places: dict[tuple[Any, ...], list[int]] = {}
     for place, values in enumerate(rows[keys].to_numpy(object)):
         places.setdefault(tuple(values), []).append(place)

@@ -20,7 +20,7 @@ DIAGNOSTICS = ("write_pulses", "failed_cells", "input_clipped_fraction", "adc_cl
 
 
 class Manifest(BaseModel):
-    """``identity`` is all that decides the figures: a run may resume a folder only if it has the same."""
+    """The content of ``sweep.json``. A run may resume the folder only if it has the same ``identity``."""
 
     format_version: int = FORMAT_VERSION
     identity: dict[str, Any]

@@ -100,7 +100,7 @@ class SweepResult:
 
     @property
     def num_points(self) -> int:
-        """In the whole sweep, whether they have run or not."""
+        """The number of points in the whole sweep, whether they have run or not."""
         return len(self.manifest.settings) * len(self.manifest.seeds)
 
     @cached_property
@@ -153,5 +153,5 @@ def load_sweep(folder: str | os.PathLike[str]) -> SweepResult:
 
 
 def _column(values: list[Any]) -> pd.Series:
-    """Numbers stay numbers beside the word "none"."""
+    """Make a column in which numbers stay numbers beside the word "none"."""
     return pd.Series(values, dtype=None if len({type(value) for value in values}) == 1 else object)

@@ -63,7 +63,7 @@ class Shared:
     error: str | None
 
     def __sizeof__(self) -> int:
-        """Dask weighs this when it moves or spills a result."""
+        """Report the size that Dask goes by when it moves or spills a result."""
         return len(self.content or b"")
 
 
@@ -76,7 +76,7 @@ def setup_key(setting: Setting) -> Hashable:
 
 
 def set_up_data(job: SweepJob, setting: Setting) -> Shared:
-    """The front end, the calibration traces, the units' waveforms and the noise."""
+    """Fit the front end, read the calibration data, and estimate the templates and the noise."""
 
     def work(data: Data, settings: Settings) -> bytes:
         return _pack(set_up(data.recording, None if setting.learns else data.first_half, settings))
@@ -85,7 +85,7 @@ def set_up_data(job: SweepJob, setting: Setting) -> Shared:
 
 
 def compile_setting(job: SweepJob, setting: Setting, setup: Shared) -> Shared:
-    """The filters, fine-tuned if asked, and placed on the setting's cores."""
+    """Make the matched filters, fine-tune them if asked, and place them on the setting's cores."""
 
     def work(data: Data, settings: Settings) -> bytes:
         return _pack(compile_sorter(_unpack(setup, data), settings))
@@ -110,7 +110,7 @@ def run_point(job: SweepJob, setting: Setting, index: int, seed: int, setup: Sha
 def _attempt(
     job: SweepJob, setting: Setting, work: Callable[[Data, Settings], _Product]
 ) -> tuple[_Product | None, list[str], str | None]:
-    """The product of ``work`` and its warnings, or else its error."""
+    """Run ``work``, and return its product and its warnings, or else its error as text."""
     with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         data = _open(job)
@@ -174,7 +174,7 @@ def _score(result: SortResult, data: Data, index: int, learnt: bool) -> Point:
 
 
 def _pack(product: object) -> bytes:
-    """Leaves out the recording, which each worker opens for itself."""
+    """Serialise a step's product without the recording, which each worker opens for itself."""
 
     class Packer(pickle.Pickler):
         def persistent_id(self, part: object) -> list[Any] | None:
