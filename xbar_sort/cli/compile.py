@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
-from xbar_sort.cli.options import Card, Changes, Out, Overwrite, Reader, Rule, Seed, with_reader
+from xbar_sort.cli.options import Card, Changes, CommonReference, Out, Overwrite, Reader, Rule, Seed, with_reader
 from xbar_sort.cli.output import echo_table, one_line
 from xbar_sort.errors import InputError
 from xbar_sort.io.output.folders import new_folder, reserved_folder
@@ -37,6 +37,7 @@ def compile(
         str,
         typer.Option(metavar="auto|on|off", help="Band-pass the traces. With no --recording, auto is off."),
     ] = "auto",
+    common_reference: CommonReference = "auto",
     fine_tune: Annotated[bool, typer.Option("--fine-tune", help="Train the filters on --recording.")] = False,
     bad_cells: Annotated[
         Path | None, typer.Option(metavar="CSV", help="Cells to avoid, in columns core, row and column.")
@@ -82,6 +83,7 @@ def compile(
             recording=None if recording is None else reader.read(recording),
             calibration_s=calibration_s,
             band_pass=cast(Any, band_pass),
+            common_reference=cast(Any, common_reference),
             fine_tune=fine_tune,
             seed=seed,
         )

@@ -24,6 +24,10 @@ BandPass = Annotated[
     str,
     typer.Option("--band-pass", metavar="auto|on|off", help="Band-pass the traces; auto does if they are wide-band."),
 ]
+CommonReference = Annotated[
+    str,
+    typer.Option(metavar="auto|on|off", help="Subtract each shank's mean; auto does if its channels share noise."),
+]
 Seed = Annotated[int, typer.Option("--seed", metavar="N", help="The seed of every random draw.")]
 Out = Annotated[Path, typer.Option("--out", metavar="FOLDER", help="The folder to make.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier output in that folder.")]

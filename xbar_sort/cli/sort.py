@@ -11,6 +11,7 @@ from xbar_sort.cli.options import (
     RULE_HELP,
     BandPass,
     Changes,
+    CommonReference,
     Out,
     Overwrite,
     Reader,
@@ -54,9 +55,11 @@ def sort(
     seed: Seed = 0,
     device: Annotated[str, typer.Option(metavar="auto|cpu|cuda", help="Where the cores are emulated.")] = "auto",
     calibration_s: Annotated[
-        float | None, typer.Option(help="Seconds at the start of the recording to calibrate on.")
+        float | None,
+        typer.Option(help="Calibrate only on so many seconds at the start. Default: learn from all of it."),
     ] = None,
     band_pass: BandPass = "auto",
+    common_reference: CommonReference = "auto",
     fine_tune: Annotated[
         bool, typer.Option("--fine-tune", help="Train the filters against the chip's errors.")
     ] = False,
@@ -99,6 +102,7 @@ def sort(
             program=program,
             calibration_s=calibration_s,
             band_pass=cast(Any, band_pass),
+            common_reference=cast(Any, common_reference),
             fine_tune=fine_tune,
             track_drift_s=track_drift_s,
             compare_ideal=compare_ideal,
@@ -120,6 +124,7 @@ def sort(
 
 def _summarise(result: "SortResult", duration_s: float, num_channels: int) -> None:
     figures = result.diagnostics
+    first_s, last_s = figures["calibration_span_s"]
     typer.echo(
         f"{duration_s:.1f} s of {num_channels} channels on chip {one_line(result.chip.name)}, "
         f"rule {result.rule}, seed {result.seed}\n"
@@ -129,8 +134,9 @@ def _summarise(result: "SortResult", duration_s: float, num_channels: int) -> No
     typer.echo(
         f"\nCores: {figures['num_cores']}\n"
         f"Background units (not reported): {figures['num_background_units']}\n"
-        f"Calibration: {figures['calibration_s']:.1f} s\n"
+        f"Calibration: {figures['calibration_s']:.1f} s, from between {first_s:.1f} and {last_s:.1f} s\n"
         f"Band-pass: {'on' if figures['band_passed'] else 'off'}\n"
+        f"Common reference: {'on' if 'common_reference' in figures['stages'] else 'off'}\n"
         f"Clipped: {100 * figures['input_clipped_fraction']:.3g}% of inputs, "
         f"{100 * figures['adc_clipped_fraction']:.3g}% of ADC conversions"
     )

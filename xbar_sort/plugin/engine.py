@@ -24,15 +24,15 @@ class XbarMatching(BaseTemplateMatching):
     return_output : bool
         Whether the node returns its spikes, as for any of SpikeInterface's matching methods.
     **options : dict
-        ``chip``, ``rule``, ``seed``, ``calibration_s``, ``band_pass``, ``fine_tune`` and ``device`` as for
-        `xbar_sort.sort`, except that the device is the CPU by default; and ``overrides``, changes to the chip by
-        dotted key.
+        ``chip``, ``rule``, ``seed``, ``calibration_s``, ``band_pass``, ``common_reference``, ``fine_tune`` and
+        ``device`` as for `xbar_sort.sort`, except that the device is the CPU by default; and ``overrides``, changes to
+        the chip by dotted key.
     """
 
     name = "xbar"
     need_noise_levels = False
     params_doc = """
-    chip, rule, seed, calibration_s, band_pass, fine_tune, device
+    chip, rule, seed, calibration_s, band_pass, common_reference, fine_tune, device
         As for xbar_sort.sort, but the device is the CPU unless it is given.
     overrides : dict | None, default: None
         Changes to the chip, by dotted key.

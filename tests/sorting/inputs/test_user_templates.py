@@ -200,3 +200,14 @@ def test_real_phy_folders_sort_a_recording_of_their_units(data_folder, name, num
     with pytest.warns(xs.XbarWarning, match="left out"):
         result = xs.sort(NumpyRecording(np.rint(7 * traces).astype(np.int16), rate), data_folder / name, "ideal")
     assert max(probe.mistakes(probe.spikes(result), truth)) <= 0.05 * len(truth)
+
+
+def test_a_sorting_that_starts_late_is_calibrated_from_its_own_stretch():
+    trains = probe.spaced_trains(length=90_000)
+    recording = probe.recording(probe.planted(trains, length=90_000))
+    late = probe.labels([train[train > 50_000] for train in trains], 80_000)
+    result = xs.sort(recording, late, "ideal")
+    assert result.diagnostics["calibration_span_s"] == pytest.approx([5, 8], abs=0.05)
+    assert probe.mistakes(probe.spikes(result), probe.pairs(trains)) == (0, 0)
+    with pytest.raises(xs.InputError, match="first spike is at 5"):
+        xs.sort(recording, late, calibration_s=4)

@@ -12,7 +12,7 @@ from xbar_sort.sorting.filters.noise_model import NoiseModel
 from xbar_sort.sorting.inputs.channel_map import named_channels
 from xbar_sort.sorting.inputs.checks import canonical_order, channel_order, check_rate
 from xbar_sort.sorting.inputs.notes import calibration_notes, unit_notes
-from xbar_sort.sorting.inputs.provenance import LABEL_REACH_MS
+from xbar_sort.sorting.inputs.provenance import LABEL_REACH_MS, sorted_stretch
 from xbar_sort.sorting.inputs.settings import MIN_CALIBRATION_S, Settings
 from xbar_sort.sorting.inputs.user_templates import TemplatesLike, fit_to_recording
 from xbar_sort.sorting.matching.programming import pick_noise_sample
@@ -36,6 +36,9 @@ from xbar_sort.sorting.templates.template_set import first_guess, measure_noise
 from xbar_sort.sorting.templates.whole_recording import learn_across, spike_time_shifts
 from xbar_sort.spikes.subtraction import without_spikes
 from xbar_sort.spikes.trains import Spikes
+
+# A sorting that starts late is still calibrated on so many seconds, for the noise.
+_MIN_LATE_S = 2.0
 
 
 @dataclass(frozen=True)
@@ -222,6 +225,17 @@ def _calibration_length(recording: BaseRecording, labels: Spikes | None, setting
     return int(min(recording.get_total_samples(), np.rint(seconds * rate)))
 
 
+def _labelled_start(labels: Spikes, length: int, rate: float) -> int:
+    """Where calibration starts: before a late sorting's first spike, the units would pass for background."""
+    if labels.frames[0] >= length:
+        raise InputError(
+            f"the sorting's first spike is at {labels.frames[0] / rate:.3g} s, after the {length / rate:.3g} s of "
+            "calibration_s; raise calibration_s, or leave it out"
+        )
+    start = sorted_stretch(labels.frames, length)[0] - LABEL_REACH_MS * rate / 1000
+    return max(0, round(min(start, length - _MIN_LATE_S * rate)))
+
+
 def _read(
     recording: BaseRecording,
     front_end: FrontEnd,
@@ -242,7 +256,8 @@ def _read(
             pieces = pieces_across(seen, recording.get_num_channels(), recording.sampling_frequency)
             calibration, placed = read_pieces(recording, front_end, pieces, sum(stop - start for start, stop in pieces))
         else:
-            calibration, placed = read_calibration(recording, front_end, length, labels, known_peak, skip_flat=True)
+            start = 0 if labels is None else _labelled_start(labels, length, recording.sampling_frequency)
+            calibration, placed = read_calibration(recording, front_end, length, labels, known_peak, True, start)
         usable = calibration.noise_levels > 0
         if not usable.any():
             raise InputError("the calibration data is flat on every channel; check the file, or raise calibration_s")

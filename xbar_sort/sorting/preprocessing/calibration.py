@@ -116,15 +116,16 @@ def read_calibration(
     labels: Spikes | None,
     known_peak: float = 0.0,
     skip_flat: bool = False,
+    start: int = 0,
 ) -> tuple[CalibrationData, Spikes | None]:
-    """Read calibration data from the first ``num_samples``, and re-index ``labels`` to the traces that were read.
+    """Read calibration data from ``start`` up to ``num_samples``, and re-index ``labels`` to what was read.
 
     Sample indices run through the concatenated segments. Bad channels and intervals are zeroed, but never a spike of
     amplitude up to ``known_peak``. With ``skip_flat``, a flat start is skipped if the data does not all fit in memory.
     """
     rate = recording.sampling_frequency
-    continuous = min(num_samples, MAX_VALUES // recording.get_num_channels())
-    first = min(signal_start(recording, num_samples), num_samples - continuous) if skip_flat else 0
+    continuous = min(num_samples - start, MAX_VALUES // recording.get_num_channels())
+    first = max(start, min(signal_start(recording, num_samples), num_samples - continuous) if skip_flat else 0)
     pieces = [(first, first + continuous)]
     if labels is not None:
         margin = top_up_margin(rate)

@@ -13,7 +13,6 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, IntD
 from pydantic import Field, ValidationError
 from rich.console import Console
 from rich.progress import Progress
-from spikeinterface.core import BaseRecording
 
 from xbar_sort.chip import Chip
 from xbar_sort.chip.cards import ChipLike, load_chip
@@ -21,6 +20,7 @@ from xbar_sort.config import explain
 from xbar_sort.errors import InputError, XbarWarning
 from xbar_sort.io.output.inputs import input_paths
 from xbar_sort.io.output.progress import saved_progress
+from xbar_sort.io.recordings.formats import RecordingLike, as_recording
 from xbar_sort.sorting.api.arguments import checked_settings
 from xbar_sort.sorting.inputs.settings import MIN_CALIBRATION_S, Settings, check_recording
 from xbar_sort.sorting.inputs.user_templates import TemplatesLike
@@ -50,7 +50,7 @@ class _Options(Limits):
 
 
 def search_chips(
-    recording: BaseRecording,
+    recording: RecordingLike,
     templates: TemplatesLike = None,
     chip: ChipLike = "default",
     rule: str = "pursuit",
@@ -80,7 +80,7 @@ def search_chips(
 
     Parameters
     ----------
-    recording : BaseRecording
+    recording : BaseRecording or path
         Its first segment is used.
     templates : Templates, BaseSorting, path or None
         As for `sort`. By default they come from ``ground_truth`` in the calibration part, or are learnt.
@@ -150,6 +150,7 @@ def search_chips(
         raise InputError(explain(error, _Options)) from None
     base = load_chip(chip, fixed)
     settings = checked_settings(base, rule, device, seed=seed, calibration_s=calibration_s, band_pass=band_pass)
+    recording = as_recording(recording)
     check_recording(recording)
     if not RULES[settings.rule].takes_templates:
         raise InputError(f"the rule {rule} uses no crossbar, so there is no design to search; choose another rule")

@@ -151,11 +151,10 @@ def _open(job: SweepJob) -> Data:
 
 def _settings(job: SweepJob, setting: Setting, data: Data) -> Settings:
     options = setting.options.changed(seed=job.seed, device=choose_device(job.device))
-    if setting.learns:
-        half_s = data.half_frame / data.recording.sampling_frequency
-        calibration_s = min(options.calibration_s or DEFAULT_CALIBRATION_S, half_s)
-        options = options.model_copy(update={"calibration_s": calibration_s})
-    return options
+    # The second half is scored, so nothing may be designed from it.
+    half_s = data.half_frame / data.recording.sampling_frequency
+    calibration_s = options.calibration_s or (DEFAULT_CALIBRATION_S if setting.learns else half_s)
+    return options.model_copy(update={"calibration_s": min(calibration_s, half_s)})
 
 
 def _score(result: SortResult, data: Data, index: int, learnt: bool) -> Point:
