@@ -68,7 +68,8 @@ class Gate(Config):
         ge=0.5,
         le=100,
         description="A sample beyond this many deviations of its channel's noise, either way, wakes the "
-        "filters that watch the channel. With none, every core is read at every sample.",
+        "filters that watch the channel. With none, every core is read at every sample. The threshold rule "
+        "takes it as its threshold, and 4.5 for none.",
     )
     wake_ms: float = Field(0.2, ge=0, le=5, description="Filters are read this long before and after such a sample.")
     channels: int = Field(2, ge=1, le=256, description="A filter watches this many of its unit's largest channels.")

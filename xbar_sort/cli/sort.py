@@ -175,4 +175,4 @@ def _summarise_agreement(result: "SortResult") -> None:
             if table.attrs:
                 lines.append("  compared from {start_s:.2f} to {stop_s:.2f} s".format(**table.attrs))
     if lines:
-        typer.echo("\n".join(["", *lines, "Agreement is not accuracy: it includes the calibration part."]))
+        typer.echo("\n".join(["", *lines, "Agreement is not accuracy: it includes the calibration data."]))

@@ -14,14 +14,14 @@ _FEW_SPIKES = 10
 def calibration_notes(channel_ids: np.ndarray, calibration: CalibrationData) -> Iterator[str]:
     unusable = channel_ids[calibration.noise_levels == 0]
     if len(unusable):
-        yield f"flat or saturated in the calibration part, and left out: channel {listed(unusable)}"
+        yield f"flat or saturated in the calibration data, and left out: channel {listed(unusable)}"
     if calibration.artefact_s:
         yield f"{calibration.artefact_s:.3g} s of artefacts were left out of the calibration"
 
 
 def unit_notes(ids: np.ndarray, present: np.ndarray, labels: Spikes | None) -> Iterator[str]:
     if not len(ids):
-        yield "no unit was found in the calibration part; raise calibration_s, or give templates"
+        yield "no unit was found in the calibration data; raise calibration_s, or give templates"
     if not present.all():
         yield f"no waveform to look for, so the train is empty: unit {listed(ids[~present])}"
     if labels is not None:
