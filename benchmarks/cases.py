@@ -22,7 +22,7 @@ from xbar_sort.io.reading import existing_path, read_json
 from xbar_sort.io.recordings.formats import read_recording
 from xbar_sort.io.sortings.formats import read_templates
 
-SEEDED_CASES = ("paper", "hard", "planted")
+SEEDED_CASES = ("paper", "hard", "planted", "look_alike")
 CASES = (*SEEDED_CASES, "quiroga_labelled", "hc1_d533101_5s")
 LOCUST_FORMAT = {"sampling_rate": 15000, "num_channels": 4, "dtype": "int16"}
 
@@ -30,6 +30,7 @@ PLANTED_UNITS = 3
 PLANTED_PEAK_TO_NOISE = 9
 PLANTED_RATE_HZ = 10
 _OVERSAMPLING = 16
+_LOOK_ALIKES = ((1.0, 0.65, 0.4, 0.3), (1.0, 0.4, 0.65, 0.3))
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ def load_case(name: str, seed: int, data: Path, cache: Path) -> Case:
     """One of `CASES`, from the outside data in `data`. Simulated sets are made once, in `cache`."""
     if name == "planted":
         return planted_case(locust_trial(data, 1 + seed % 2), seed)
+    if name == "look_alike":
+        return look_alike_case(locust_trial(data, 1 + seed % 2), seed)
     if name == "quiroga_labelled":
         # The file says 10 kHz, but the set was published at 24 kHz. Its times are the spikes' onsets.
         return _labelled_mat(data / name / "C_Easy1_noise015_5sec.mat", 24000, peak_offset=22)
@@ -104,14 +107,39 @@ def planted_case(host: BaseRecording, seed: int) -> Case:
         footprint = rng.uniform(0.2, 0.8, traces.shape[1])
         footprint[unit] = 1
         waveform = np.outer(shape, footprint) * PLANTED_PEAK_TO_NOISE * noise[unit]
-        intervals_s = 3e-3 + rng.exponential(1 / PLANTED_RATE_HZ - 3e-3, int(len(traces) / rate / 3e-3))
-        onsets = (np.cumsum(intervals_s) * rate * _OVERSAMPLING).astype(np.int64)
-        onsets = onsets[onsets + len(shape) < (len(traces) - 1) * _OVERSAMPLING]
-        for onset in onsets:
-            skipped = -onset % _OVERSAMPLING
-            start, samples = (onset + skipped) // _OVERSAMPLING, waveform[skipped::_OVERSAMPLING]
-            traces[start : start + len(samples)] += samples
-        trains[unit] = np.rint((onsets + shape.argmin()) / _OVERSAMPLING).astype(np.int64)
+        trains[unit] = _plant(traces, waveform, rate, rng)
+    return _case_of(host, traces, trains)
+
+
+def look_alike_case(host: BaseRecording, seed: int) -> Case:
+    """Add two units that differ only a little to a real recording, whose own spikes stay in and have no label.
+
+    They have one shape in time, and are largest on the first channel. On the next two channels one has 0.65 and 0.4 of
+    that size, and the other 0.4 and 0.65. Their size and firing are as in `planted_case`.
+    """
+    rng = np.random.default_rng(seed)
+    rate = host.sampling_frequency
+    traces = host.get_traces().astype(np.float64)
+    noise = stats.median_abs_deviation(traces[:, 0], scale="normal")
+    shape = _spike_shape(rng, rate * _OVERSAMPLING) * PLANTED_PEAK_TO_NOISE * noise
+    trains = {unit: _plant(traces, np.outer(shape, sizes), rate, rng) for unit, sizes in enumerate(_LOOK_ALIKES)}
+    return _case_of(host, traces, trains)
+
+
+def _plant(traces: np.ndarray, waveform: np.ndarray, rate: float, rng: np.random.Generator) -> np.ndarray:
+    """Add the spikes of an oversampled waveform (samples, channels) to ``traces``, and return their troughs' times."""
+    intervals_s = 3e-3 + rng.exponential(1 / PLANTED_RATE_HZ - 3e-3, int(len(traces) / rate / 3e-3))
+    onsets = (np.cumsum(intervals_s) * rate * _OVERSAMPLING).astype(np.int64)
+    onsets = onsets[onsets + len(waveform) < (len(traces) - 1) * _OVERSAMPLING]
+    for onset in onsets:
+        skipped = -onset % _OVERSAMPLING
+        start, samples = (onset + skipped) // _OVERSAMPLING, waveform[skipped::_OVERSAMPLING]
+        traces[start : start + len(samples)] += samples
+    return np.rint((onsets + waveform.min(axis=1).argmin()) / _OVERSAMPLING).astype(np.int64)
+
+
+def _case_of(host: BaseRecording, traces: np.ndarray, trains: dict[int, np.ndarray]) -> Case:
+    rate = host.sampling_frequency
     recording = NumpyRecording(np.rint(traces).astype(host.get_dtype()), rate)
     return Case(recording, NumpySorting.from_unit_dict(trains, rate))
 

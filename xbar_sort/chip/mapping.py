@@ -53,6 +53,14 @@ class Mapping(Config):
         description="The pursuit rule drops each filter's weakest channels, and then its outer taps, as long "
         "as each step keeps this share of its energy.",
     )
+    max_copies: int = Field(
+        1,
+        ge=1,
+        le=64,
+        description="Most copies of one column of a pursuit filter. The compiler adds them where the card's cell "
+        "errors would confuse or hide a unit, and their readings are averaged. Above 1, it also whitens less on "
+        "cells that err more.",
+    )
     max_cores: int | None = Field(None, ge=1, description="The core budget. With none, there is no limit.")
     bad_cells: tuple[tuple[_Index, _Index, _Index], ...] = Field(
         (),

@@ -16,7 +16,8 @@ class Block:
     channels, taps
         The block's row ``i`` takes tap ``taps[i]`` of channel ``channels[i]``.
     filters
-        The indices of the filters that have columns here, in column order.
+        The indices of the filters that have columns here, in column order. A filter that is listed several times
+        in a row has so many copies of its columns, whose readings are averaged.
     core, site
         The core's index, and the block's rows and columns on it.
     """

@@ -37,6 +37,24 @@ def group_weights(needed: np.ndarray, chip: Chip) -> list[Group]:
     return groups
 
 
+def with_copies(group: Group, copies: np.ndarray, chip: Chip, rate: float) -> list[Group]:
+    """Repeat each of a group's filters ``copies`` times, and cut it where it grows too wide for a core or a sample.
+
+    The copies of a filter stay together.
+    """
+    widest = chip.weights.filters_in(chip.core.columns)
+    while widest > len(group.filters) and chip.block_time_s(widest) > 1 / rate:
+        widest -= 1
+    copies, parts = copies.clip(max=widest), -(-int(copies.sum()) // widest)
+    while True:
+        # Each filter goes to the even part in which its first copy falls.
+        homes = (copies.cumsum() - copies) * parts // copies.sum()
+        if np.bincount(homes, copies).max() <= widest:
+            columns, homes = np.repeat(group.filters, copies), np.repeat(homes, copies)
+            return [group._replace(filters=columns[homes == home]) for home in np.unique(homes)]
+        parts += 1
+
+
 def _chains(users: np.ndarray, channels: np.ndarray) -> list[np.ndarray]:
     """Order channels into runs, each channel followed by the one whose filters overlap most (Jaccard index).
 

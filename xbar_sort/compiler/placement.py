@@ -1,7 +1,7 @@
 """Placement: deciding which cells of which core hold each weight."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from xbar_sort.chip import Chip
 from xbar_sort.chip.cards import load_chip
 from xbar_sort.compiler.blocks import Block
-from xbar_sort.compiler.grouping import Group, group_weights
+from xbar_sort.compiler.grouping import Group, group_weights, with_copies
 from xbar_sort.crossbar.site import ArrayRegion
 from xbar_sort.errors import InputError
 
@@ -37,6 +37,25 @@ def place(needed: np.ndarray, chip: Chip, rate: float | None = None) -> tuple[Bl
     return blocks
 
 
+def place_copies(
+    groups: Sequence[Group], copies: Sequence[np.ndarray], chip: Chip, rate: float
+) -> tuple[Block, ...] | None:
+    """Place ``groups`` with ``copies`` (filters,) of each one's columns.
+
+    The most copied columns give up copies until the rest fit ``mapping.max_cores``, and every core keeps up with
+    ``rate`` Hz. The result is None if no copy is left by then.
+    """
+    for most in range(max(int(counts.max()) for counts in copies), 1, -1):
+        parts = []
+        for group, counts in zip(groups, copies, strict=True):
+            parts += with_copies(group, counts.clip(max=most), chip, rate)
+        blocks = _first_fit(parts, chip, _period_s(chip, rate))
+        busy_s = np.bincount([b.core for b in blocks], [chip.block_time_s(len(b.filters)) for b in blocks])
+        if _fits(blocks, chip) and busy_s.max() <= 1 / rate:
+            return blocks
+    return None
+
+
 def count_cores(blocks: tuple[Block, ...]) -> int:
     """Count the cores up to the last used one. A core that is skipped for its bad cells is still on the chip."""
     return max((block.core + 1 for block in blocks), default=0)
@@ -46,11 +65,16 @@ def _fits(blocks: tuple[Block, ...], chip: Chip) -> bool:
     return chip.mapping.max_cores is None or count_cores(blocks) <= chip.mapping.max_cores
 
 
+def _period_s(chip: Chip, rate: float | None) -> float:
+    """Return the time within which the reads that share a core must fit."""
+    periods = {"packed": 1 / rate if rate else 0.0, "core-per-channel": 0.0, "time-multiplexed": np.inf}
+    return periods[chip.mapping.scheme]
+
+
 def _place_within_budget(needed: np.ndarray, chip: Chip, rate: float | None) -> tuple[Block, ...]:
-    groups, scheme = group_weights(needed, chip), chip.mapping.scheme
-    period_s = {"packed": 1 / rate if rate else 0.0, "core-per-channel": 0.0, "time-multiplexed": np.inf}[scheme]
-    blocks = _first_fit(groups, chip, period_s)
-    return blocks if _fits(blocks, chip) or scheme != "packed" else _first_fit(groups, chip, np.inf)
+    groups = group_weights(needed, chip)
+    blocks = _first_fit(groups, chip, _period_s(chip, rate))
+    return blocks if _fits(blocks, chip) or chip.mapping.scheme != "packed" else _first_fit(groups, chip, np.inf)
 
 
 @dataclass
@@ -105,7 +129,12 @@ def _halves(group: Group, chip: Chip) -> list[Group]:
     """Cut a group in two, across the side that takes the larger share of a core."""
     width = chip.weights.columns_for(len(group.filters)) / chip.core.columns
     if len(group.filters) > 1 and (width > len(group.taps) / chip.core.rows or len(group.taps) == 1):
-        return [group._replace(filters=half) for half in np.array_split(group.filters, 2)]
+        owners = np.unique(group.filters)
+        if len(owners) == 1:
+            return [group._replace(filters=group.filters[::2])]
+        # A filter's copies stay in one block.
+        first = np.isin(group.filters, np.array_split(owners, 2)[0])
+        return [group._replace(filters=group.filters[half]) for half in (first, ~first)]
     parts = np.array_split(np.arange(len(group.taps)), min(2, len(group.taps)))
     return [Group(group.channels[part], group.taps[part], group.filters) for part in parts]
 

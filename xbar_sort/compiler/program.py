@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -49,6 +50,18 @@ def compile_filters(filters: Tensor, blocks: tuple[Block, ...], chip: Chip, full
         weights = rows_first.index_select(0, rows).index_select(1, columns)
         scale = weights.abs().amax(0) if by_column else peaks.index_select(0, columns)
         scale = torch.where(scale > 0, scale, _SCALE_OF_ZEROS)
-        levels.append(quantise_weights(weights / scale, chip.weights))
+        stored, scale = _shared_among_copies(weights / scale, scale, block, chip)
+        levels.append(quantise_weights(stored, chip.weights))
         scales.append(scale)
     return Program(chip, (num_filters, num_channels, num_taps), blocks, tuple(levels), tuple(scales))
+
+
+def _shared_among_copies(levels: Tensor, scale: Tensor, block: Block, chip: Chip) -> tuple[Tensor, Tensor]:
+    """Divide a filter's scale among its copies, and stagger their rounding, so that their mean has finer steps."""
+    _, firsts, owners, counts = np.unique(block.filters, return_index=True, return_inverse=True, return_counts=True)
+    if len(counts) == len(owners):
+        return levels, scale
+    if chip.weights.bits is not None:
+        steps = (np.arange(len(owners)) - firsts[owners] + 0.5) / counts[owners] - 0.5
+        levels = levels + torch.as_tensor(steps / (2**chip.weights.bits - 1)).to(levels)
+    return levels, scale / torch.as_tensor(counts[owners]).to(scale)

@@ -43,7 +43,7 @@ def run_reference(
                 if chip.adc.bits is not None:
                     step = adc_range[0].cpu().numpy() / (2 ** (chip.adc.bits - 1) - 1)
                     readings = _codes(readings / step, chip.adc.bits) * step
-                scores[block.filters, time] += weight * factor * _shift_and_add(readings, chip.weights)
+                np.add.at(scores[:, time], block.filters, weight * factor * _shift_and_add(readings, chip.weights))
     return scores
 
 

@@ -263,10 +263,11 @@ class Cores(nn.Module):
     def _fingerprint(self) -> int:
         """Hash the card and the number of chips, to tell whether a saved state belongs to this layer's chip.
 
-        Default values are left out, so that keys which later releases add do not change the hash. The front end is
-        left out because a layer has none.
+        Default values are left out, so that keys which later releases add do not change the hash. The front end and
+        the copies of columns are left out because a layer has neither.
         """
-        card = self.chip.model_dump_json(exclude={"name", "description", "front_end"}, exclude_defaults=True)
+        chip = self.chip.model_copy(update={"mapping": self.chip.mapping.model_copy(update={"max_copies": 1})})
+        card = chip.model_dump_json(exclude={"name", "description", "front_end"}, exclude_defaults=True)
         return _digest(f"{self.num_chips}{card}".encode())
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:

@@ -67,7 +67,7 @@ def problem(card="default", overrides=None, num_units=4, num_channels=6):
 def f1(calibration, settings, library, filters, trained):
     """On new noise and six new chips, against the true spikes."""
     _, traces, trains = traces_of(library.waveforms, calibration.template_window(settings.chip).before, seed=1)
-    bank = pursuit_bank(library.waveforms, filters, calibration, settings.chip, trained)
+    bank = pursuit_bank(library.waveforms, filters, calibration, settings.chip, trained=trained)
     values = []
     for seed in range(6):
         found = program_chip(PursuitRule(), bank, calibration, pick_noise_sample(library.residual), seed).match(traces)

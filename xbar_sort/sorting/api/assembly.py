@@ -68,7 +68,13 @@ def _make_result(
         seed=seed,
         settings={**settings.model_dump(exclude={"rule", "seed"}), "device": str(settings.device)},
         diagnostics=diagnostics,
-        warnings=(*setup.notes, *_signal_notes(setup, record), *_clipping_notes(diagnostics), *pace_notes(cost)),
+        warnings=(
+            *setup.notes,
+            *sorter.notes,
+            *_signal_notes(setup, record),
+            *_clipping_notes(diagnostics),
+            *pace_notes(cost),
+        ),
         templates=sorter.templates(),
         workloads=tuple(record.workloads),
     )

@@ -71,7 +71,7 @@ def compile_templates(
             recording = as_recording(recording)
             check_recording(recording)
             setup, sorter = prepare(recording, templates, settings)
-            notes = setup.notes
+            notes = (*setup.notes, *sorter.notes)
     for note in notes:
         warnings.warn(note, XbarWarning, stacklevel=2)
     return SortProgram(sorter, input_paths(templates, recording, cards=[chip]))

@@ -65,7 +65,7 @@ class StreamingSorter:
         with reproducible_threads():
             setup, sorter = prepare(recording, source, settings)
             matcher = make_matcher(setup, sorter, settings, settings.seed)
-        for note in setup.notes:
+        for note in (*setup.notes, *sorter.notes):
             warnings.warn(note, XbarWarning, stacklevel=2)
         if matcher is None:
             raise InputError("there is no unit to look for; give templates, or more calibration data")

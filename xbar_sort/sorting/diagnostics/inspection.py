@@ -49,6 +49,7 @@ class StoredFilter:
     """One unit's template, weights and conductances, each (channels, taps). The last three are NaN with no cell.
 
     Conductances are signed: each is the difference of a pair of cells, with bit slices weighted by significance.
+    Where a column has copies, they are the mean of those.
     """
 
     template: np.ndarray
@@ -90,13 +91,14 @@ class Inspection:
         program, chip = self.program, self.program.chip
         weights, target, programmed = np.full((3, *program.shape[1:]), np.nan)
         for block, levels, scales in zip(program.blocks, program.levels, program.scales, strict=True):
-            for position in np.flatnonzero(block.filters == index):
+            copies = np.flatnonzero(block.filters == index)
+            if len(copies):
                 cells = block.site.take(self.arrays[block.core].conductance[0], chip.core)
                 signed = decode(join_pairs(cells, chip.weights), chip.weights, dim=-1)
-                rows, level = (block.channels, block.taps), levels[:, position].numpy()
-                weights[rows] = level * float(scales[position])
-                target[rows] = level * (chip.cell.g_on_siemens - chip.cell.g_off_siemens)
-                programmed[rows] = signed[:, position].numpy()
+                rows, level = (block.channels, block.taps), levels.numpy()[:, copies]
+                weights[rows] = level @ scales.numpy()[copies]
+                target[rows] = level.mean(axis=1) * (chip.cell.g_on_siemens - chip.cell.g_off_siemens)
+                programmed[rows] = signed.numpy()[:, copies].mean(axis=1)
         return StoredFilter(self.templates[index], weights, target, programmed)
 
 

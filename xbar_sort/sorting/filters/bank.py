@@ -6,10 +6,13 @@ import numpy as np
 import torch
 
 from xbar_sort.chip import Chip
+from xbar_sort.compiler.blocks import Block
 from xbar_sort.compiler.placement import place
 from xbar_sort.compiler.program import Program, compile_filters
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
 from xbar_sort.spikes.windows import Window
+
+ASSUMED_PEAK_TO_NOISE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +60,20 @@ def has_filter(waveforms: np.ndarray, chip: Chip, rate: float) -> np.ndarray:
     return np.asarray(under_filters(waveforms, chip, rate).any(axis=(1, 2)))
 
 
+def assumed_noise_level(waveforms: np.ndarray) -> float:
+    """Return the σ of the white noise that stands in for a recording, where templates come without one."""
+    return float(np.median(np.abs(waveforms).max(axis=(1, 2)))) / ASSUMED_PEAK_TO_NOISE
+
+
+def place_filters(needed: np.ndarray, chip: Chip, rate: float) -> tuple[Block, ...]:
+    """Give cells to the weights that the mask ``needed`` (filters, taps, channels) marks."""
+    return place(needed.transpose(0, 2, 1), chip, rate)
+
+
 def compile_bank(
     waveforms: np.ndarray,
     filters: np.ndarray,
-    needed: np.ndarray,
+    blocks: tuple[Block, ...],
     calibration: CalibrationData,
     chip: Chip,
     full_scale: float | None = None,
@@ -71,13 +84,15 @@ def compile_bank(
     ----------
     waveforms : (filters, samples, channels)
         The templates that the filters look for.
-    filters, needed : (filters, taps, channels)
-        The weights, and a mask of those that get cells.
+    filters : (filters, taps, channels)
+        The weights.
+    blocks
+        Their cells, as from `place_filters`.
     full_scale
         The weight that the cells' top level stands for. By default the card's ``weights.scaling`` decides.
     """
     weights = torch.as_tensor(filters.transpose(0, 2, 1), dtype=torch.float32)
-    program = compile_filters(weights, place(needed.transpose(0, 2, 1), chip, calibration.rate), chip, full_scale)
+    program = compile_filters(weights, blocks, chip, full_scale)
     watched, levels = None, calibration.noise_levels
     if chip.gate.threshold is not None:
         peaks = np.abs(waveforms).max(axis=1) / np.where(levels > 0, levels, np.inf)

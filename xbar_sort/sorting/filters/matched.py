@@ -4,18 +4,36 @@ import numpy as np
 
 from xbar_sort.chip import Chip
 from xbar_sort.sorting.filters.bank import under_filters
-from xbar_sort.sorting.filters.noise_model import NoiseModel
+from xbar_sort.sorting.filters.noise_model import SHRINKAGE, NoiseModel
+from xbar_sort.sorting.filters.weight_errors import WeightErrors
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
+
+# Assumption: a column's levels have this mean square, where the top level is 1.
+_MEAN_SQUARE_LEVEL = 0.1
+# A design choice: errors that would call for more are left to copies, so that filters still whiten.
+_MOST_SHRINKAGE = 0.3
 
 
 def whitened_filters(waveforms: np.ndarray, noise: NoiseModel, calibration: CalibrationData, chip: Chip) -> np.ndarray:
     """Solve the matched filter (units, taps, channels) of each template. It is zero wherever it needs no weight."""
     cut = under_filters(waveforms, chip, calibration.rate)
     channels = _strongest_channels(cut, noise.variances, calibration.distances, chip.mapping.max_channels)
-    filters = noise.filters(cut, np.broadcast_to(channels[:, None], cut.shape))
+    shrinkage = _shrinkage(chip)
+    filters = noise.filters(cut, np.broadcast_to(channels[:, None], cut.shape), shrinkage)
     if chip.mapping.kept_energy == 1:
         return filters
-    return noise.filters(cut, _trimmed(np.square(filters) * noise.variances, chip.mapping.kept_energy))
+    return noise.filters(cut, _trimmed(np.square(filters) * noise.variances, chip.mapping.kept_energy), shrinkage)
+
+
+def _shrinkage(chip: Chip) -> float:
+    """Return the ridge of the filters, as a share of the noise's variance.
+
+    Cell errors add noise to a score in proportion to the filter's squared norm, just as white noise at the input
+    would. A card that is compiled for its errors therefore has their share added.
+    """
+    if chip.mapping.max_copies == 1:
+        return SHRINKAGE
+    return min(SHRINKAGE + float(WeightErrors.of(chip).variances.mean()) / _MEAN_SQUARE_LEVEL, _MOST_SHRINKAGE)
 
 
 def _strongest_channels(waveforms: np.ndarray, variances: np.ndarray, distances: np.ndarray, most: int) -> np.ndarray:

@@ -77,14 +77,14 @@ class NoiseModel:
     def variances(self) -> np.ndarray:
         return self.spatial.diagonal()
 
-    def filters(self, waveforms: np.ndarray, supports: np.ndarray) -> np.ndarray:
+    def filters(self, waveforms: np.ndarray, supports: np.ndarray, shrinkage: float = SHRINKAGE) -> np.ndarray:
         """Solve (C + sI) w = t for each waveform t (units, taps, channels), on the weights that ``supports`` marks.
 
-        C is the space-time covariance and s is ``SHRINKAGE`` times the median variance, which keeps the
+        C is the space-time covariance and s is ``shrinkage`` times the median variance, which keeps the
         filters from leaning on bands that hold no noise, where device errors would swamp them.
         """
         variances = self.variances
-        ridge = SHRINKAGE * float(np.median(variances[variances > 0])) if variances.any() else 1.0
+        ridge = shrinkage * float(np.median(variances[variances > 0])) if variances.any() else 1.0
         patterns, groups = np.unique(supports.any(axis=1), axis=0, return_inverse=True)
 
         def solve(group: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -39,13 +39,14 @@ def prepare(
 def compile_sorter(setup: SortSetup, settings: Settings) -> CompiledSorter:
     """Compile the templates of a setup, which must have been made for the same rule, for ``settings.chip``."""
     rule, calibration, num_named, bank = RULES[settings.rule], setup.calibration, len(setup.units.indices), None
+    notes: tuple[str, ...] = ()
     if num_named and settings.fine_tune:
         assert setup.residual is not None and setup.noise is not None
-        bank = fine_tuned_bank(
+        bank, notes = fine_tuned_bank(
             calibration, settings, TemplateSet(setup.templates, num_named, setup.residual, setup.noise)
         )
     elif num_named:
-        bank = rule.make_bank(setup.templates, setup.noise, calibration, settings.chip)
+        bank = rule.make_bank(setup.templates, setup.noise, calibration, settings.chip, num_named)
     return CompiledSorter(
         chip=settings.chip,
         rule=rule,
@@ -57,6 +58,7 @@ def compile_sorter(setup: SortSetup, settings: Settings) -> CompiledSorter:
         bank=bank and replace(bank, amplitude_priors=setup.amplitude_priors),
         in_microvolts=setup.recording.get_channel_gains() is not None,
         noise=NoiseSample.of(setup.noise_sample, calibration.noise_levels),
+        notes=notes,
     )
 
 

@@ -72,6 +72,8 @@ class CompiledSorter:
         at all. If not, they are right only in proportion to each other until they meet a recording.
     noise
         From the recording that it was compiled with, if any. Only the estimate of its cost uses this.
+    notes
+        Warnings from the making of its filters. They are not stored with it.
     """
 
     chip: Chip
@@ -85,6 +87,7 @@ class CompiledSorter:
     in_microvolts: bool
     has_scale: bool = True
     noise: NoiseSample | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def stage_names(self) -> tuple[str, ...]:

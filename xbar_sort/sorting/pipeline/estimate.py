@@ -16,7 +16,7 @@ from xbar_sort.cost.sheet import Cost
 from xbar_sort.cost.workload import measure_workload
 from xbar_sort.crossbar.array import Array
 from xbar_sort.errors import InputError
-from xbar_sort.sorting.filters.bank import FilterBank, under_filters
+from xbar_sort.sorting.filters.bank import ASSUMED_PEAK_TO_NOISE, FilterBank, assumed_noise_level, under_filters
 from xbar_sort.sorting.inputs.settings import Settings
 from xbar_sort.sorting.matching.programming import program_chip
 from xbar_sort.sorting.pipeline.compiled_sorter import CompiledSorter, NoiseSample
@@ -24,7 +24,6 @@ from xbar_sort.sorting.preprocessing.calibration import CalibrationData
 from xbar_sort.spikes.waveforms import noise_levels
 from xbar_sort.threads import reproducible_threads
 
-_ASSUMED_PEAK_TO_NOISE = 10
 _ASSUMED_SAMPLES = 4096
 
 
@@ -68,7 +67,7 @@ def estimate_cost(sorter: CompiledSorter, spike_rate_hz: float, seed: int) -> Co
     cost = compute_cost(sorter.chip, [workload])
     if sorter.noise is None:
         note = (
-            f"no recording was given, so the noise is assumed white and 1/{_ASSUMED_PEAK_TO_NOISE} of the "
+            f"no recording was given, so the noise is assumed white and 1/{ASSUMED_PEAK_TO_NOISE} of the "
             "median unit's peak, and there are no background units"
         )
         cost = replace(cost, notes=(*cost.notes, note))
@@ -102,6 +101,6 @@ def _filters_of(sorter: CompiledSorter) -> FilterBank:
 
 
 def _assumed_noise(bank: FilterBank) -> NoiseSample:
-    level = np.median(np.abs(bank.waveforms).max(axis=(1, 2))) / _ASSUMED_PEAK_TO_NOISE
+    level = assumed_noise_level(bank.waveforms)
     traces = np.random.default_rng(0).normal(0, level, (_ASSUMED_SAMPLES, bank.waveforms.shape[2]))
     return NoiseSample(traces.astype(np.float32), noise_levels(traces))

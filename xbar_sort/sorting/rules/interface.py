@@ -102,12 +102,18 @@ class DecisionRule(ABC):
 
     @abstractmethod
     def make_bank(
-        self, templates: np.ndarray, noise: NoiseModel | None, calibration: CalibrationData, chip: Chip
+        self,
+        templates: np.ndarray,
+        noise: NoiseModel | None,
+        calibration: CalibrationData,
+        chip: Chip,
+        num_output: int | None = None,
     ) -> FilterBank:
         """Make a filter for each of ``templates`` (units, samples, channels), and compile them for ``chip``.
 
         ``noise`` is None if it was not measured. A rule that takes no templates is given one sample for each live
-        channel: the largest of the calibration data, with the sign of that channel's spikes.
+        channel: the largest of the calibration data, with the sign of that channel's spikes. If ``num_output`` is
+        given, only so many leading units are reported, and the rest are background.
         """
 
     @abstractmethod

@@ -105,7 +105,12 @@ class ThresholdRule(DecisionRule):
     scorer = ChannelScorer
 
     def make_bank(
-        self, templates: np.ndarray, noise: NoiseModel | None, calibration: CalibrationData, chip: Chip
+        self,
+        templates: np.ndarray,
+        noise: NoiseModel | None,
+        calibration: CalibrationData,
+        chip: Chip,
+        num_output: int | None = None,
     ) -> FilterBank:
         no_cores = Program(chip, (len(templates), templates.shape[2], 1), (), (), ())
         return FilterBank(no_cores, calibration.rate, templates, np.zeros(len(templates)), None)

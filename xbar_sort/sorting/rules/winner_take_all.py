@@ -13,7 +13,7 @@ from xbar_sort.chip.circuits import Circuits
 from xbar_sort.chip.mapping import samples_in
 from xbar_sort.cost.backend import Operation, RuleHardware
 from xbar_sort.cost.estimate import ExpectedFiring
-from xbar_sort.sorting.filters.bank import FilterBank, compile_bank, under_filters
+from xbar_sort.sorting.filters.bank import FilterBank, compile_bank, place_filters, under_filters
 from xbar_sort.sorting.filters.noise_model import NoiseModel
 from xbar_sort.sorting.filters.scorer import Scorer
 from xbar_sort.sorting.filters.stimuli import CalibrationStimuli
@@ -112,12 +112,19 @@ class PaperRule(DecisionRule):
     unused_keys = ("mapping.max_channels", "circuits.table_bits")
 
     def make_bank(
-        self, templates: np.ndarray, noise: NoiseModel | None, calibration: CalibrationData, chip: Chip
+        self,
+        templates: np.ndarray,
+        noise: NoiseModel | None,
+        calibration: CalibrationData,
+        chip: Chip,
+        num_output: int | None = None,
     ) -> FilterBank:
         cut = under_filters(templates, chip, calibration.rate)
         filters, full_scale = paper_filters(cut, chip.weights.bits)
         needed = np.broadcast_to(cut.any(axis=1, keepdims=True), cut.shape)
-        return compile_bank(templates, filters, needed, calibration, chip, full_scale)
+        return compile_bank(
+            templates, filters, place_filters(needed, chip, calibration.rate), calibration, chip, full_scale
+        )
 
     def calibrate(
         self, scorer: Scorer, stimuli: CalibrationStimuli, calibration: CalibrationData, noise_sample: np.ndarray

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from xbar_sort.chip import Chip
-from xbar_sort.compiler.placement import place
+from xbar_sort.compiler.blocks import Block
 from xbar_sort.compiler.program import compile_filters
 from xbar_sort.errors import XbarWarning
 from xbar_sort.nn.cores import draw_seed
@@ -23,7 +23,7 @@ from xbar_sort.sorting.filters.matched import whitened_filters
 from xbar_sort.sorting.inputs.settings import Settings
 from xbar_sort.sorting.matching.programming import pick_noise_sample, program_chip
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
-from xbar_sort.sorting.rules.pursuit.rule import PursuitRule, pursuit_bank
+from xbar_sort.sorting.rules.pursuit.rule import PursuitRule, pursuit_bank, pursuit_blocks
 from xbar_sort.sorting.templates.software import software_matcher
 from xbar_sort.sorting.templates.template_set import TemplateSet
 from xbar_sort.sorting.training.optimiser import Optimiser
@@ -41,13 +41,31 @@ _HELD_OUT_CHIPS = 3
 _MIN_GAIN = 0.003
 # IR drop matters if it multiplies the mistakes by this.
 _WIRES_MATTER = 1.5
+_UNTRAINED = (
+    "fine-tuning kept the untrained filters, as training could not improve on them on every held-out chip; the result "
+    "is the same without fine_tune"
+)
 
 
-def fine_tuned_bank(calibration: CalibrationData, settings: Settings, library: TemplateSet) -> FilterBank:
-    """Solve the templates' matched filters, train them against the chip's errors, and compile them."""
+def fine_tuned_bank(
+    calibration: CalibrationData, settings: Settings, library: TemplateSet
+) -> tuple[FilterBank, tuple[str, ...]]:
+    """Solve the templates' matched filters, train them against the chip's errors, and compile them.
+
+    A warning comes with the bank if it holds the untrained filters after all.
+    """
     filters = whitened_filters(library.waveforms, library.noise, calibration, settings.chip)
     trained = fine_tune(calibration, settings, library, filters, (filters != 0).transpose(0, 2, 1))
-    return pursuit_bank(library.waveforms, filters, calibration, settings.chip, trained)
+    blocks = _blocks(calibration, settings, library, filters)
+    bank = pursuit_bank(library.waveforms, filters, calibration, settings.chip, blocks, trained)
+    return bank, (_UNTRAINED,) if np.array_equal(trained, filters) else ()
+
+
+def _blocks(
+    calibration: CalibrationData, settings: Settings, library: TemplateSet, filters: np.ndarray
+) -> tuple[Block, ...]:
+    """Place the untrained filters. Training changes their weights, and keeps their cells."""
+    return pursuit_blocks(library.waveforms, filters, library.noise, calibration, settings.chip, library.num_named)
 
 
 def fine_tune(
@@ -73,7 +91,7 @@ def fine_tune(
     with seeded(seed, settings.device), torch.inference_mode(False), warnings.catch_warnings():
         # What these chips clip says nothing of the chip that sorts, which gives its own warnings.
         warnings.simplefilter("ignore", XbarWarning)
-        agreement = _examiner(calibration, settings, library, filters, needed)
+        agreement = _examiner(calibration, settings, library, filters)
         chips = [draw_seed() for _ in range(_HELD_OUT_CHIPS)]
         before = [agreement(filters, chip) for chip in chips]
         if max(before) + _MIN_GAIN >= 1:
@@ -84,7 +102,7 @@ def fine_tune(
 
 
 def _examiner(
-    calibration: CalibrationData, settings: Settings, library: TemplateSet, filters: np.ndarray, needed: np.ndarray
+    calibration: CalibrationData, settings: Settings, library: TemplateSet, filters: np.ndarray
 ) -> Callable[[np.ndarray, int], float]:
     """Return a function that scores filters by sorting the held-out traces on the chip that a seed selects.
 
@@ -95,8 +113,8 @@ def _examiner(
     traces, noise_sample = calibration.traces[held_out(calibration)], pick_noise_sample(library.residual)
     reference = software_matcher(calibration, settings, library, filters).match(traces)
     units = np.unique(reference.units[reference.units < library.num_named])
-    bank = pursuit_bank(waveforms, filters, calibration, settings.chip)
-    blocks, tolerance = place(needed, settings.chip, calibration.rate), calibration.samples(TOLERANCE_MS)
+    blocks, tolerance = _blocks(calibration, settings, library, filters), calibration.samples(TOLERANCE_MS)
+    bank = pursuit_bank(waveforms, filters, calibration, settings.chip, blocks)
 
     def agreement(candidate: np.ndarray, seed: int) -> float:
         if not len(units):
@@ -118,7 +136,7 @@ def _train_groups(
     weights = filters.transpose(0, 2, 1) / peak
     cut = under_filters(library.waveforms, settings.chip, calibration.rate)
     energies = np.einsum("utc,utc->u", filters, cut, dtype=np.float64)
-    blocks = place(needed, settings.chip, calibration.rate)
+    blocks = _blocks(calibration, settings, library, filters)
     for units, count in group_units(cut, np.asarray(needed.any(axis=2)), energies > 0):
         group = UnitGroup.of(units, count, blocks, settings.chip)
         surrogate = SurrogateLoss(calibration, settings, library, group, energies[units])

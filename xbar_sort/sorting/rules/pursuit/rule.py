@@ -6,13 +6,16 @@ import numpy as np
 
 from xbar_sort.chip import Chip
 from xbar_sort.chip.mapping import samples_in
-from xbar_sort.sorting.filters.bank import FilterBank, compile_bank, under_filters
+from xbar_sort.compiler.blocks import Block
+from xbar_sort.compiler.placement import place_copies
+from xbar_sort.sorting.filters.bank import FilterBank, assumed_noise_level, compile_bank, place_filters, under_filters
 from xbar_sort.sorting.filters.matched import whitened_filters
 from xbar_sort.sorting.filters.noise_model import NoiseModel
 from xbar_sort.sorting.filters.scorer import Scorer
 from xbar_sort.sorting.filters.stimuli import CalibrationStimuli, score_deviations
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
 from xbar_sort.sorting.rules.interface import BORDER, Decider, DecisionRule
+from xbar_sort.sorting.rules.pursuit.copies import plan_copies
 from xbar_sort.sorting.rules.pursuit.decider import MatchingPursuit
 from xbar_sort.sorting.rules.pursuit.hardware import window_capacity
 from xbar_sort.sorting.rules.pursuit.tables import (
@@ -41,16 +44,25 @@ class PursuitRule(DecisionRule):
     subtracts_spikes = can_fine_tune = True
 
     def make_bank(
-        self, templates: np.ndarray, noise: NoiseModel | None, calibration: CalibrationData, chip: Chip
+        self,
+        templates: np.ndarray,
+        noise: NoiseModel | None,
+        calibration: CalibrationData,
+        chip: Chip,
+        num_output: int | None = None,
     ) -> FilterBank:
         if noise is not None:
-            return pursuit_bank(templates, whitened_filters(templates, noise, calibration, chip), calibration, chip)
+            filters = whitened_filters(templates, noise, calibration, chip)
+            blocks = pursuit_blocks(templates, filters, noise, calibration, chip, num_output)
+            return pursuit_bank(templates, filters, calibration, chip, blocks)
         white = NoiseModel.white(1.0, templates.shape[2], Window.of_filters(chip, calibration.rate).length)
         # In white noise a filter is zero where its template is, but for the transforms' rounding.
         present = under_filters(templates, chip, calibration.rate) != 0
-        return pursuit_bank(
-            templates, whitened_filters(templates, white, calibration, chip) * present, calibration, chip
-        )
+        filters = whitened_filters(templates, white, calibration, chip) * present
+        # The copies depend on the noise's level, which has to be assumed.
+        level = assumed_noise_level(templates)
+        blocks = pursuit_blocks(templates / level, filters / level, white, calibration, chip, num_output)
+        return pursuit_bank(templates, filters, calibration, chip, blocks)
 
     def calibrate(
         self, scorer: Scorer, stimuli: CalibrationStimuli, calibration: CalibrationData, noise_sample: np.ndarray
@@ -58,15 +70,37 @@ class PursuitRule(DecisionRule):
         return MatchingPursuit(_measure_tables(scorer, stimuli, noise_sample), scorer.device)
 
 
+def pursuit_blocks(
+    templates: np.ndarray,
+    filters: np.ndarray,
+    noise: NoiseModel,
+    calibration: CalibrationData,
+    chip: Chip,
+    num_output: int | None = None,
+) -> tuple[Block, ...]:
+    """Place the whitened ``filters`` of ``templates``, with copies of the columns whose errors would cost spikes."""
+    blocks = place_filters(filters != 0, chip, calibration.rate)
+    if chip.mapping.max_copies == 1:
+        return blocks
+    cut = under_filters(templates, chip, calibration.rate)
+    groups, copies = plan_copies(blocks, cut, filters, noise.variances, num_output or len(cut), chip)
+    return place_copies(groups, copies, chip, calibration.rate) or blocks
+
+
 def pursuit_bank(
     templates: np.ndarray,
     filters: np.ndarray,
     calibration: CalibrationData,
     chip: Chip,
+    blocks: tuple[Block, ...] | None = None,
     trained: np.ndarray | None = None,
 ) -> FilterBank:
-    """Compile the whitened ``filters`` of ``templates``, or their ``trained`` versions if those are given."""
-    bank = compile_bank(templates, filters if trained is None else trained, filters != 0, calibration, chip)
+    """Compile the whitened ``filters`` of ``templates``, or their ``trained`` versions if those are given.
+
+    Without ``blocks`` from `pursuit_blocks`, no column has copies.
+    """
+    blocks = blocks or place_filters(filters != 0, chip, calibration.rate)
+    bank = compile_bank(templates, filters if trained is None else trained, blocks, calibration, chip)
     cut = under_filters(templates, chip, calibration.rate)
     return replace(bank, snr_squared=np.einsum("utc,utc->u", filters, cut, dtype=np.float64))
 
