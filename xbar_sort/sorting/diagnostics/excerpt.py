@@ -89,6 +89,7 @@ def part_of(bank: FilterBank, filters: np.ndarray, channels: np.ndarray) -> Filt
         snr_squared=bank.snr_squared[filters],
         amplitude_priors=None if bank.amplitude_priors is None else bank.amplitude_priors[filters],
         watched=None if bank.watched is None else bank.watched[np.ix_(filters, channels)],
+        input_gains=None if bank.input_gains is None else bank.input_gains[channels],
     )
 
 

@@ -31,6 +31,8 @@ class FilterBank:
         The trigger channels that enable each filter, or None if the chip has no gate.
     amplitude_priors : (filters, 2)
         The σ of each unit's relative amplitude, and the least amplitude that it is taken at, if they were measured.
+    input_gains : (channels,)
+        The factor on each channel's samples before the DAC, which the weights undo. None stands for ones.
     """
 
     program: Program
@@ -39,11 +41,16 @@ class FilterBank:
     snr_squared: np.ndarray
     watched: np.ndarray | None
     amplitude_priors: np.ndarray | None = None
+    input_gains: np.ndarray | None = None
 
     @property
     def window(self) -> Window:
         """The window of samples from which one score is computed."""
         return Window.of_filters(self.program.chip, self.rate) if self.program.blocks else Window(0, 1)
+
+    def attenuated(self, values: np.ndarray) -> np.ndarray:
+        """Scale ``values`` (..., channels) from the front end's output to the DAC's input."""
+        return values if self.input_gains is None else values * self.input_gains
 
     def to(self, device: torch.device) -> "FilterBank":
         levels, scales = (tuple(t.to(device) for t in part) for part in (self.program.levels, self.program.scales))

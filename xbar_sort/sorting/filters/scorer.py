@@ -43,6 +43,7 @@ class Scorer:
         self.frames_at_once = self.cpu_frames = group * max(1, round(CPU_FRAMES / group))
         if self.device.type != "cpu":
             self.frames_at_once = max(self.cpu_frames, frames_that_fit(bank.program, self.device))
+        examples = bank.attenuated(examples)
         self.input_peak = float(max(examples.max(), -examples.min()))
         peak = torch.tensor(self.input_peak, dtype=torch.float32).to(self.device)
         batches = (self._tensor(chunk.samples) for chunk in self._chunks([examples]))
@@ -59,6 +60,7 @@ class Scorer:
 
     def drive(self, samples: np.ndarray) -> Driven | Tensor:
         """Convert samples (samples, channels) to the input of ``run``, for any instance of this chip."""
+        samples = self.bank.attenuated(samples)
         return self._fused.drive(samples) if self._fused else self._tensor(samples)
 
     def rows(self, driven: Driven | Tensor) -> Tensor:

@@ -52,5 +52,6 @@ def program_chip(
         detector = SpikeDetector.of(chip.gate, bank.rate, levels, bank.watched, bank.waveforms)
     if chip.blanking.threshold is not None:
         floors = (STUCK_LEVEL * levels).astype(np.float32)
-        blanker = Blanker(chip.blanking.threshold * scorer.input_peak, floors, *chip.blanking.lengths(bank.rate))
+        limit = chip.blanking.threshold * scorer.input_peak / bank.attenuated(np.ones_like(floors))
+        blanker = Blanker(limit, floors, *chip.blanking.lengths(bank.rate))
     return Matcher(scorer, rule.calibrate(scorer, stimuli, calibration, noise_sample), detector, blanker, levels)

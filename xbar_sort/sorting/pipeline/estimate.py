@@ -61,7 +61,7 @@ def estimate_cost(sorter: CompiledSorter, spike_rate_hz: float, seed: int) -> Co
             matcher.decider.expected_operations,
             spike_rate_hz,
             waveforms=bank.waveforms / np.where(noise.levels > 0, noise.levels, np.inf),
-            input_rms=float(np.sqrt(np.square(noise.levels).mean()) / matcher.scorer.ranges.inputs),
+            input_rms=float(np.sqrt(np.square(bank.attenuated(noise.levels)).mean()) / matcher.scorer.ranges.inputs),
         )
         workload = measure_workload(bank.program, arrays, bank.watched, backend, activity)
     cost = compute_cost(sorter.chip, [workload])

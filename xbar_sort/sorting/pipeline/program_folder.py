@@ -125,6 +125,7 @@ def _bank_arrays(bank: FilterBank) -> dict[str, np.ndarray]:
         **{name: np.concatenate(parts) for name, parts in joined.items() if parts},
         **({} if bank.watched is None else {"watched": bank.watched}),
         **({} if bank.amplitude_priors is None else {"amplitude_priors": bank.amplitude_priors}),
+        **({} if bank.input_gains is None else {"input_gains": bank.input_gains}),
     }
 
 
@@ -175,6 +176,9 @@ def _program(description: dict[str, Any], arrays: _Arrays, chip: Chip) -> Compil
         if rule.takes_templates:
             watched = None if chip.gate.threshold is None else _checked(arrays, "watched", shape[:2], "b")
             bank = FilterBank(_mapped_filters(arrays, chip, shape), rate, waveforms, snr_squared, watched)
+            if "input_gains" in arrays:
+                gains = _checked(arrays, "input_gains", (num_channels,), "f", (1e-12, 1))
+                bank = replace(bank, input_gains=gains.astype(np.float32))
         else:
             bank = rule.make_bank(waveforms, None, CalibrationData.of_white_noise(rate, num_channels), chip)
         if "amplitude_priors" in arrays:

@@ -11,13 +11,13 @@ STUCK_LEVEL = 3.0
 
 @dataclass(frozen=True)
 class Blanker:
-    """Zeroes a channel around each sample that exceeds ``limit``, or that is stuck above its entry of ``floors``.
+    """Zeroes a channel around each sample that exceeds its ``limit``, or that is stuck above its ``floors``.
 
     A channel is stuck once it has repeated a value ``stuck`` times. Blanking lasts from ``lead`` samples before a bad
     sample to ``hold`` samples after it.
     """
 
-    limit: float
+    limit: float | np.ndarray
     floors: np.ndarray
     lead: int
     hold: int
@@ -32,18 +32,21 @@ class Blanker:
         """Return blanked ``samples`` (samples, channels) without their context, and the blanking mask or None."""
         before, after = self.context
         inner = slice(before, len(samples) - after)
-        if not _is_suspect(samples, np.float32(self.limit), self.floors, self.stuck // 3 or 1):
+        limit = np.full(len(self.floors), self.limit, np.float32)
+        if not _is_suspect(samples, limit, self.floors, self.stuck // 3 or 1):
             return samples[inner], None
-        mask = _bad_samples(samples, np.float32(self.limit), self.floors, self.lead, self.hold, self.stuck)[inner]
+        mask = _bad_samples(samples, limit, self.floors, self.lead, self.hold, self.stuck)[inner]
         return np.where(mask, np.float32(0), samples[inner]), mask
 
 
 @numba.njit(cache=True, nogil=True)
-def _is_suspect(samples: np.ndarray, limit: np.float32, floors: np.ndarray, stride: int) -> bool:
+def _is_suspect(samples: np.ndarray, limit: np.ndarray, floors: np.ndarray, stride: int) -> bool:
     """Screen the samples quickly. This never misses a bad sample, but it may give a false alarm."""
-    values, count = samples.ravel(), 0
-    for index in range(len(values)):
-        count += abs(values[index]) > limit
+    count = 0
+    for frame in range(len(samples)):
+        now = samples[frame]
+        for channel in range(len(now)):
+            count += abs(now[channel]) > limit[channel]
     for frame in range(2 * stride, len(samples), stride):
         now, earlier, earliest = samples[frame], samples[frame - stride], samples[frame - 2 * stride]
         for channel in range(len(now)):
@@ -54,7 +57,7 @@ def _is_suspect(samples: np.ndarray, limit: np.float32, floors: np.ndarray, stri
 
 @numba.njit(cache=True, nogil=True)
 def _bad_samples(
-    samples: np.ndarray, limit: np.float32, floors: np.ndarray, lead: int, hold: int, stuck: int
+    samples: np.ndarray, limit: np.ndarray, floors: np.ndarray, lead: int, hold: int, stuck: int
 ) -> np.ndarray:
     length, num_channels = samples.shape
     mask = np.zeros(samples.shape, np.bool_)
@@ -63,7 +66,7 @@ def _bad_samples(
         for channel in range(num_channels):
             value = samples[frame, channel]
             repeats[channel] = repeats[channel] + 1 if frame and value == samples[frame - 1, channel] else 0
-            if abs(value) > limit or (repeats[channel] >= stuck and abs(value) > floors[channel]):
+            if abs(value) > limit[channel] or (repeats[channel] >= stuck and abs(value) > floors[channel]):
                 latest[channel] = frame
             if frame >= lead:
                 mask[frame - lead, channel] = frame - lead - latest[channel] <= hold

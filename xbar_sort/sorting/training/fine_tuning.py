@@ -19,7 +19,9 @@ from xbar_sort.compiler.program import compile_filters
 from xbar_sort.errors import XbarWarning
 from xbar_sort.nn.cores import draw_seed
 from xbar_sort.sorting.filters.bank import FilterBank, under_filters
+from xbar_sort.sorting.filters.input_gains import input_gains
 from xbar_sort.sorting.filters.matched import whitened_filters
+from xbar_sort.sorting.filters.noise_model import NoiseModel
 from xbar_sort.sorting.inputs.settings import Settings
 from xbar_sort.sorting.matching.programming import pick_noise_sample, program_chip
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
@@ -55,17 +57,26 @@ def fine_tuned_bank(
     A warning comes with the bank if it holds the untrained filters after all.
     """
     filters = whitened_filters(library.waveforms, library.noise, calibration, settings.chip)
-    trained = fine_tune(calibration, settings, library, filters, (filters != 0).transpose(0, 2, 1))
-    blocks = _blocks(calibration, settings, library, filters)
-    bank = pursuit_bank(library.waveforms, filters, calibration, settings.chip, blocks, trained)
-    return bank, (_UNTRAINED,) if np.array_equal(trained, filters) else ()
+    gains = input_gains(library.waveforms, np.sqrt(library.noise.variances), settings.chip)
+    # Training sees the signal as it reaches the rows.
+    data, on_rows, start = calibration, library, filters
+    if gains is not None:
+        data, start = replace(calibration, traces=calibration.traces * gains), filters / gains
+        noise = NoiseModel(library.noise.spectrum * np.outer(gains, gains))
+        on_rows = replace(library, waveforms=library.waveforms * gains, residual=library.residual * gains, noise=noise)
+    trained = fine_tune(data, settings, on_rows, start, (filters != 0).transpose(0, 2, 1))
+    notes = (_UNTRAINED,) if np.array_equal(trained, start) else ()
+    blocks, trained = _blocks(data, settings, on_rows, start), trained if gains is None else trained * gains
+    return pursuit_bank(library.waveforms, filters, calibration, settings.chip, blocks, trained, gains), notes
 
 
 def _blocks(
     calibration: CalibrationData, settings: Settings, library: TemplateSet, filters: np.ndarray
 ) -> tuple[Block, ...]:
     """Place the untrained filters. Training changes their weights, and keeps their cells."""
-    return pursuit_blocks(library.waveforms, filters, library.noise, calibration, settings.chip, library.num_named)
+    return pursuit_blocks(
+        library.waveforms, filters, library.noise.variances, calibration, settings.chip, library.num_named
+    )
 
 
 def fine_tune(
