@@ -110,7 +110,7 @@ def set_up(recording: BaseRecording, templates: TemplatesLike, settings: Setting
             templates is not None
         )
     elif shapes is not None:
-        units, doubts = units_from_templates(calibration, chip, shapes, recording, front_end)
+        units, doubts = units_from_templates(calibration, settings, shapes, recording, front_end)
         notes += doubts
     elif labels is not None and given.unit_ids is not None:
         units, labels = units_from_spikes(calibration, chip, given.unit_ids, labels)
@@ -177,12 +177,13 @@ def set_up_compiled(
         )
     sorter, residual = replace(sorter, channel_ids=channel_ids, stages=front_end.stages), calibration.traces
     if bank is not None and sorter.rule.takes_templates:
-        gain, doubts = fit_gain(bank.waveforms[: len(sorter.units.indices)], calibration, sorter.has_scale)
+        gain, _, doubts = fit_gain(bank.waveforms[: len(sorter.units.indices)], calibration, sorter.has_scale)
         notes += doubts
-        if not sorter.has_scale:
+        if gain != 1 or not sorter.has_scale:
             # The cells stay as they are: the size of a spike matters only to the digital side.
             bank = replace(bank, waveforms=bank.waveforms * np.float32(gain))
-            sorter = replace(sorter, bank=bank, in_microvolts=recording.get_channel_gains() is not None, has_scale=True)
+            in_microvolts = recording.get_channel_gains() is not None and (sorter.in_microvolts or not sorter.has_scale)
+            sorter = replace(sorter, bank=bank, in_microvolts=in_microvolts, has_scale=True)
         if sorter.rule.subtracts_spikes:
             spikes = match_in_software(calibration, settings, first_guess(calibration, sorter.chip, bank.waveforms))
             residual = without_spikes(residual, spikes, bank.waveforms, calibration.template_window(sorter.chip))

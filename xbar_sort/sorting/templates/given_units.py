@@ -6,11 +6,15 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from xbar_sort.chip import Chip
+from xbar_sort.errors import listed
+from xbar_sort.sorting.filters.bank import has_filter
 from xbar_sort.sorting.inputs.input_templates import InputTemplates
 from xbar_sort.sorting.inputs.provenance import LABEL_REACH_MS
+from xbar_sort.sorting.inputs.settings import Settings
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
 from xbar_sort.sorting.preprocessing.front_end import FrontEnd, pass_templates
 from xbar_sort.sorting.templates.least_squares import fit_templates_lstsq
+from xbar_sort.sorting.templates.reestimation import reestimate, were_cut
 from xbar_sort.sorting.templates.scale import fit_gain
 from xbar_sort.sorting.templates.sparsity import sparsity_of_spikes
 from xbar_sort.spikes.trains import Spikes
@@ -44,10 +48,13 @@ def units_from_spikes(
 
 
 def units_from_templates(
-    calibration: CalibrationData, chip: Chip, shapes: InputTemplates, recording: BaseRecording, front_end: FrontEnd
+    calibration: CalibrationData, settings: Settings, shapes: InputTemplates, recording: BaseRecording, front_end: FrontEnd
 ) -> tuple[Units, list[str]]:
-    """Pass the user's templates through the front end, scale and centre them, and return them with any warnings."""
-    offsets = front_end.offsets * front_end.gains
+    """Pass the user's templates through the front end, scale and centre them, and return them with any warnings.
+
+    Those that another sorter's preprocessing has marked are estimated again from their spikes in this recording.
+    """
+    chip, offsets = settings.chip, front_end.offsets * front_end.gains
     waveforms = shapes.waveforms if shapes.has_scale else shapes.without_offsets()
     if not shapes.in_microvolts:
         waveforms = waveforms * front_end.gains
@@ -63,10 +70,21 @@ def units_from_templates(
     waveforms = pass_templates(waveforms, stages, calibration.template_window(chip).length) * (
         calibration.noise_levels > 0
     )
-    gain, notes = fit_gain(waveforms, calibration, shapes.has_scale)
-    return centred_units(
-        shapes, waveforms * np.float32(gain), calibration.noise_levels, calibration.template_window(chip)
-    ), notes
+    gain, fit, notes = fit_gain(waveforms, calibration, shapes.has_scale)
+    levels = calibration.noise_levels
+    units = centred_units(shapes, waveforms * np.float32(gain), levels, calibration.template_window(chip))
+    foreign, usable = fit.lacks_reference or not shapes.has_scale, has_filter(units.waveforms, chip, calibration.rate)
+    if not usable.any() or not (foreign or were_cut(units.waveforms, levels)):
+        return units, notes
+    units.waveforms[usable], done = reestimate(
+        calibration, settings, units.waveforms[usable], fit.lacks_reference, only_missing=not foreign
+    )
+    if fit.lacks_reference and not done.all():
+        notes.append(
+            "the templates seem to lack a common reference, such as Kilosort's median, and too few spikes were found "
+            f"to restore it, so some may be missed: unit {listed(units.ids[usable][~done])}; raise calibration_s"
+        )
+    return units, notes
 
 
 def centred_units(shapes: InputTemplates, waveforms: np.ndarray, levels: np.ndarray, window: Window) -> Units:

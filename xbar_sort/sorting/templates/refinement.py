@@ -8,7 +8,7 @@ from xbar_sort.sorting.filters.denoising import denoise
 from xbar_sort.sorting.inputs.settings import Settings
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
 from xbar_sort.sorting.templates.least_squares import fit_templates_lstsq
-from xbar_sort.sorting.templates.software import match_in_software
+from xbar_sort.sorting.templates.software import SEARCH_CHANNELS, match_in_software
 from xbar_sort.sorting.templates.sparsity import sparsity_of_templates
 from xbar_sort.sorting.templates.template_set import first_guess
 from xbar_sort.spikes.subtraction import without_spikes
@@ -18,8 +18,6 @@ from xbar_sort.spikes.trains import Spikes
 _ASSUMED_SPIKES = 100
 # A template is corrected only by at least this many spikes.
 _MIN_SPIKES = 20
-# On a wide probe, filters of this many channels find those spikes as well as larger ones, and sooner.
-_SEARCH_CHANNELS = 16
 
 
 class RefinedTemplates(NamedTuple):
@@ -53,7 +51,7 @@ def refine_templates(calibration: CalibrationData, settings: Settings, templates
         # This first measure of the noise still holds some of the spikes.
         excess = np.median(noise.variances[levels > 0] / levels[levels > 0] ** 2)
         searched[noisy] = denoise(searched[noisy], excess * effective_num_spikes[noisy], noise) * covered[noisy]
-    spikes = match_in_software(calibration, settings, library, None if sparsity.all() else _SEARCH_CHANNELS)
+    spikes = match_in_software(calibration, settings, library, None if sparsity.all() else SEARCH_CHANNELS)
     residual, counts = (
         without_spikes(calibration.traces, spikes, searched, calibration.template_window(settings.chip)),
         spikes.counts(len(effective_num_spikes)),

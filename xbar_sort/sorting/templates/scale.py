@@ -1,12 +1,14 @@
 """Scaling of given templates to the recording's spikes. Kilosort's have no unit, and others' may be wrong."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from xbar_sort.errors import InputError
 from xbar_sort.sorting.clustering.peaks import detect_peaks
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
+from xbar_sort.sorting.templates.footprints import TemplateFit, compare_footprints
 from xbar_sort.spikes.waveforms import peak_positions, recut
 from xbar_sort.threads import ordered_map
 
@@ -47,18 +49,40 @@ class _Matches:
         return float(max(gains, key=lambda gain: self.explained(gain).sum()))
 
 
-def fit_gain(waveforms: np.ndarray, calibration: CalibrationData, has_scale: bool) -> tuple[float, list[str]]:
-    """Return the common factor that scales ``waveforms`` to the recording's spikes, and any warnings.
+class GivenScale(NamedTuple):
+    """The factor that scales given templates to a recording, how else they differ from it, and any warnings."""
 
-    It is 1 if they have a scale of their own, which is then only checked.
+    gain: float
+    fit: TemplateFit
+    notes: list[str]
+
+
+def fit_gain(waveforms: np.ndarray, calibration: CalibrationData, has_scale: bool) -> GivenScale:
+    """Find the common factor that scales ``waveforms`` to the recording's spikes, and check that they fit those.
+
+    If they have a scale of their own it is 1, unless all their spikes agree on another.
     """
     if has_scale:
         _check_magnitude(waveforms, calibration)
-    matches = _find_matches(waveforms, calibration)
+    frames, channels = _survey(calibration)
+    fit = compare_footprints(waveforms, calibration, frames, channels, has_scale)
+    if has_scale and fit.misfit:
+        return GivenScale(1.0, fit, [fit.misfit])
+    if has_scale and fit.gain:
+        note = (
+            f"the spikes with the templates' shapes are all {fit.gain:.2g} times their size, so the gain has probably "
+            "changed, and the templates were scaled to match; check is_in_uV and the recording's gain_to_uV "
+            "(--gain-to-uv)"
+        )
+        return GivenScale(fit.gain, fit, [note])
+    if fit.lacks_reference and fit.size:
+        return GivenScale(1.0 if has_scale else fit.size, fit, [])
+    matches = _find_matches(waveforms, calibration, frames, channels)
     if has_scale:
-        return 1.0, _doubts(matches)
+        return GivenScale(1.0, fit, _doubts(matches))
+    notes = [fit.misfit] if fit.misfit else []
     if len(matches) >= _MIN_TO_FIT:
-        return matches.best_gain(), []
+        return GivenScale(matches.best_gain(), fit, notes)
     peaks = (
         np.abs(waveforms).max(axis=1) / np.where(calibration.noise_levels > 0, calibration.noise_levels, np.inf)
     ).max(axis=1)
@@ -66,7 +90,7 @@ def fit_gain(waveforms: np.ndarray, calibration: CalibrationData, has_scale: boo
         "the templates have no scale of their own, and too few spikes of their shape were found to give them one, "
         "so it is a guess; check that they are of this probe, or raise calibration_s"
     )
-    return _GUESSED_PEAK / float(np.median(peaks[peaks > 0])) if peaks.any() else 1.0, [note]
+    return GivenScale(_GUESSED_PEAK / float(np.median(peaks[peaks > 0])) if peaks.any() else 1.0, fit, [*notes, note])
 
 
 def _check_magnitude(waveforms: np.ndarray, calibration: CalibrationData) -> None:
@@ -94,17 +118,22 @@ def _doubts(matches: _Matches) -> list[str]:
     ]
 
 
-def _find_matches(waveforms: np.ndarray, calibration: CalibrationData) -> _Matches:
-    """Each waveform is compared, on its strongest channels, with the events that peak where it is large."""
-    window, levels = (
-        calibration.window(*_WINDOW_MS),
-        np.where(calibration.noise_levels > 0, calibration.noise_levels, np.inf),
-    )
-    traces = calibration.traces[: min(round(_SURVEY_S * calibration.rate), _SURVEY_VALUES // len(levels))]
+def _survey(calibration: CalibrationData) -> tuple[np.ndarray, np.ndarray]:
+    """Return the samples and the channels of some of the peaks in the first seconds."""
+    traces = calibration.traces
+    traces = traces[: min(round(_SURVEY_S * calibration.rate), _SURVEY_VALUES // traces.shape[1])]
     frames, channels = detect_peaks(traces, calibration)
-    some = np.flatnonzero(window.widened(1).fits(frames, len(traces)))
+    some = np.flatnonzero(calibration.window(*_WINDOW_MS).widened(1).fits(frames, len(traces)))
     some = some[:: max(1, len(some) // _MOST_EVENTS)]
-    frames, channels = frames[some], channels[some]
+    return frames[some], channels[some]
+
+
+def _find_matches(
+    waveforms: np.ndarray, calibration: CalibrationData, frames: np.ndarray, channels: np.ndarray
+) -> _Matches:
+    """Compare each waveform, on its strongest channels, with the peaks that lie where it is large."""
+    window, traces = calibration.window(*_WINDOW_MS), calibration.traces
+    levels = np.where(calibration.noise_levels > 0, calibration.noise_levels, np.inf)
     lags = np.arange(window.length) - window.before + np.arange(-1, 2)[:, None]
 
     def match(waveform: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -14,6 +14,9 @@ from xbar_sort.sorting.rules.pursuit.rule import PursuitRule, pursuit_bank
 from xbar_sort.sorting.templates.template_set import TemplateSet
 from xbar_sort.spikes.trains import Spikes
 
+# On a wide probe, filters of this many channels find a template's spikes as well as larger ones, and sooner.
+SEARCH_CHANNELS = 16
+
 
 def software_chip(chip: Chip, max_channels: int | None = None) -> Chip:
     """Return a chip with no non-idealities, whose filters are as long as those of ``chip`` and no wider."""
