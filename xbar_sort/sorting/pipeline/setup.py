@@ -30,7 +30,7 @@ from xbar_sort.sorting.templates.amplitudes import amplitude_priors
 from xbar_sort.sorting.templates.background import templates_from_spikes, templates_from_waveforms
 from xbar_sort.sorting.templates.given_units import Units, channel_units, units_from_spikes, units_from_templates
 from xbar_sort.sorting.templates.motion import Drift, drift_notes
-from xbar_sort.sorting.templates.scale import fit_gain
+from xbar_sort.sorting.templates.scale import UNREFERENCED_PROGRAM, fit_gain
 from xbar_sort.sorting.templates.software import match_in_software
 from xbar_sort.sorting.templates.template_set import first_guess, measure_noise
 from xbar_sort.sorting.templates.whole_recording import learn_across, spike_time_shifts
@@ -177,8 +177,8 @@ def set_up_compiled(
         )
     sorter, residual = replace(sorter, channel_ids=channel_ids, stages=front_end.stages), calibration.traces
     if bank is not None and sorter.rule.takes_templates:
-        gain, _, doubts = fit_gain(bank.waveforms[: len(sorter.units.indices)], calibration, sorter.has_scale)
-        notes += doubts
+        gain, fit, doubts = fit_gain(bank.waveforms[: len(sorter.units.indices)], calibration, sorter.has_scale)
+        notes += doubts + [UNREFERENCED_PROGRAM] * fit.needs_reference
         if gain != 1 or not sorter.has_scale:
             # The cells stay as they are: the size of a spike matters only to the digital side.
             bank = replace(bank, waveforms=bank.waveforms * np.float32(gain))

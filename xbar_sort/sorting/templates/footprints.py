@@ -28,6 +28,8 @@ _FAR_BETTER, _NEGLIGIBLE = 2.0, 0.005
 _FEW = 0.25
 # A reference needs at least so many channels, and on more than so many it takes next to nothing from a spike.
 _REFERENCED_CHANNELS = (4, 64)
+# Templates lack a reference if setting it aside leaves under this share of the mismatch.
+_BETTER_CENTRED = 0.88
 # A template agrees with a gain if this share of its spikes is within this factor of that size.
 _AGREEING_SHARE, _SAME_GAIN = 0.3, 1.2
 # A gain is unambiguous if so many templates, and this share of those with spikes, agree with it, and few with 1.
@@ -40,19 +42,22 @@ class TemplateFit:
 
     Attributes
     ----------
-    lacks_reference
-        Whether they fit better once a signal common to the channels is set aside, as after a median reference.
+    lacks_reference, needs_reference
+        Whether they fit better once a signal common to the channels is set aside, as after a median reference, and
+        whether they fit far worse as they are.
     size
         The spikes' usual size relative to theirs, if any spikes are like them.
-    gain
-        The same, but only if it is plainly not 1, and nearly all templates agree on it.
+    gain, gain_is_certain
+        The same, but only if it is plainly not 1 and nearly all templates agree on it, and whether those are several.
     misfit
         A warning with the likely cause, if their amplitudes lie on other channels than the spikes'.
     """
 
     lacks_reference: bool = False
+    needs_reference: bool = False
     size: float | None = None
     gain: float | None = None
+    gain_is_certain: bool = False
     misfit: str | None = None
 
 
@@ -82,7 +87,7 @@ def compare_footprints(
         return [_nearest(*spikes.compare(footprints[:, order], centred), in_time) for centred in references]
 
     own = fits(np.arange(len(levels)))
-    centred = bool(np.argmin([mismatches.mean() for mismatches, _ in own]))
+    centred = bool(own[-1][0].mean() < _BETTER_CENTRED * own[0][0].mean())
     mismatches, size = own[centred]
     best, name = min(
         ((other.mean(), name) for name, order in _usual_mistakes(len(levels)) for other, _ in fits(order)),
@@ -91,7 +96,8 @@ def compare_footprints(
     if _FAR_BETTER * best < mismatches.mean() > _NEGLIGIBLE:
         return TemplateFit(misfit=_misfit(f"fit the recording's spikes far better {name}, so the channel order has"))
     if (mismatches < _FOREIGN).mean() > _FEW:
-        return TemplateFit(centred, size, _common_gain(*spikes.compare(footprints, centred)))
+        needs_reference = bool(own[0][0].mean() > max(_FAR_BETTER * mismatches.mean(), _ALIKE))
+        return TemplateFit(centred, needs_reference, size, *_common_gain(*spikes.compare(footprints, centred)))
     cause = "are unlike the recording's spikes on their channels, so the probe's place or its channel order has"
     return TemplateFit(misfit=_misfit(cause) if not has_scale or heights.max() > _CLEAR_PEAK else None)
 
@@ -161,19 +167,23 @@ def _usual_mistakes(count: int) -> Iterator[tuple[str, np.ndarray]]:
         yield "with odd and even channels exchanged", same ^ 1
 
 
-def _common_gain(mismatches: np.ndarray, sizes: np.ndarray) -> float | None:
-    """Return the one size at which nearly all templates have their spikes, unless some have them at their own size."""
+def _common_gain(mismatches: np.ndarray, sizes: np.ndarray) -> tuple[float | None, bool]:
+    """Return the one size at which nearly all templates have their spikes, unless some have them at their own size.
+
+    The second result says whether enough templates agree on it to rule out chance.
+    """
     # On a tetrode many neurons are somewhat alike, so a template takes only the spikes that fit about as its best do.
     limits = np.minimum(_ALIKE, _SCATTER * np.partition(mismatches, _RANK - 1, axis=0)[_RANK - 1] + _NEGLIGIBLE / 2)
-    logs = [np.log(size[alike]) for alike, size in zip((mismatches < limits).T, sizes.T, strict=True)]
-    logs = [own for own in logs if len(own) >= _RANK]
-    if len(logs) < max(_MIN_AGREEING, sizes.shape[1] / 2):
-        return None
-    tried = np.array([0, *(np.median(own) for own in logs)])
-    shares = np.array([(np.abs(own[:, None] - tried) < np.log(_SAME_GAIN)).mean(axis=0) for own in logs])
+    logs, reach = np.log(np.maximum(sizes, 1e-30)), np.log(_SAME_GAIN)
+    closest = [own[alike] for own, alike in zip(logs.T, (mismatches < limits).T, strict=True) if alike.sum() >= _RANK]
+    if len(closest) < sizes.shape[1] / 2:
+        return None, False
+    tried = np.array([0, *(np.median(own) for own in closest)])
+    shares = np.array([(np.abs(own[:, None] - tried) < reach).mean(axis=0) for own in closest])
     agreeing = (shares >= _AGREEING_SHARE).sum(axis=0)
-    if agreeing[0] > _FEW * len(logs) or agreeing.max() < max(_MIN_AGREEING, _MOST * len(logs)):
-        return None
-    best = tried[agreeing.argmax()]
-    near = [own[np.abs(own - best) < 2 * np.log(_SAME_GAIN)] for own in logs]
-    return float(np.exp(np.median([np.median(own) for own in near if len(own)])))
+    if agreeing[0] > _FEW * len(closest) or agreeing.max() < _MOST * len(closest):
+        return None, False
+    # The spikes that fit best are the larger ones, so the size is taken from all that are alike.
+    near = (mismatches < _ALIKE) & (np.abs(logs - tried[agreeing.argmax()]) < 2 * reach)
+    gain = np.median([np.median(own[some]) for own, some in zip(logs.T, near.T, strict=True) if some.any()])
+    return (float(np.exp(gain)), agreeing.max() >= _MIN_AGREEING) if abs(gain) > reach else (None, False)

@@ -48,7 +48,11 @@ def units_from_spikes(
 
 
 def units_from_templates(
-    calibration: CalibrationData, settings: Settings, shapes: InputTemplates, recording: BaseRecording, front_end: FrontEnd
+    calibration: CalibrationData,
+    settings: Settings,
+    shapes: InputTemplates,
+    recording: BaseRecording,
+    front_end: FrontEnd,
 ) -> tuple[Units, list[str]]:
     """Pass the user's templates through the front end, scale and centre them, and return them with any warnings.
 
@@ -73,16 +77,15 @@ def units_from_templates(
     gain, fit, notes = fit_gain(waveforms, calibration, shapes.has_scale)
     levels = calibration.noise_levels
     units = centred_units(shapes, waveforms * np.float32(gain), levels, calibration.template_window(chip))
-    foreign, usable = fit.lacks_reference or not shapes.has_scale, has_filter(units.waveforms, chip, calibration.rate)
+    foreign, usable = fit.lacks_reference or gain != 1, has_filter(units.waveforms, chip, calibration.rate)
     if not usable.any() or not (foreign or were_cut(units.waveforms, levels)):
         return units, notes
-    units.waveforms[usable], done = reestimate(
-        calibration, settings, units.waveforms[usable], fit.lacks_reference, only_missing=not foreign
-    )
-    if fit.lacks_reference and not done.all():
+    units.waveforms[usable], done = reestimate(calibration, settings, units.waveforms[usable], fit.lacks_reference)
+    if fit.needs_reference and not done.all():
         notes.append(
             "the templates seem to lack a common reference, such as Kilosort's median, and too few spikes were found "
-            f"to restore it, so some may be missed: unit {listed(units.ids[usable][~done])}; raise calibration_s"
+            f"to restore it, so some may be missed: unit {listed(units.ids[usable][~done])}; check the channel "
+            "order, or raise calibration_s"
         )
     return units, notes
 

@@ -25,6 +25,10 @@ _MIN_SPIKES = 8
 # A match is judged on its template's strongest channels. It is left out if its residual has this many times the energy
 # of its unit's lower quartile, since it is then a collision or another neuron's spike.
 _JUDGED_CHANNELS, _POOR_FIT = 8, 1.6
+# A cut is moved so many times, and is clean if its parts are this many σ apart. A normal distribution's are 2.7 apart.
+_CUTS, _CLEAN_CUT = 5, 3.2
+# A change in shape with a norm under this many σ of the noise may be other neurons' doing, and is not made.
+_LEAST_CHANGE = 3.0
 # Matches are taken for another neuron's unless their footprint has this cosine with the given one, and a size within
 # this factor. A cluster's mean is noisier, and is checked again once it has been matched.
 _MIN_COSINE, _SAME_SIZE, _MIN_CLUSTER_COSINE = 0.85, 2.0, 0.7
@@ -43,7 +47,7 @@ def were_cut(templates: np.ndarray, levels: np.ndarray) -> bool:
 
 
 def reestimate(
-    calibration: CalibrationData, settings: Settings, templates: np.ndarray, lacks_reference: bool, only_missing: bool
+    calibration: CalibrationData, settings: Settings, templates: np.ndarray, lacks_reference: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the templates as their spikes show them, and a mask of those that had the spikes for it.
 
@@ -54,10 +58,8 @@ def reestimate(
     lacks_reference
         Whether to find the spikes with the mean over channels removed, from the traces and the templates alike. That
         cancels whichever common reference the templates were made with.
-    only_missing
-        Whether to change them only on the channels where they are zero.
     """
-    fitted, counts, spikes = _from_matches(calibration, settings, templates, lacks_reference, only_missing)
+    fitted, counts, spikes = _from_matches(calibration, settings, templates, lacks_reference)
     done = (counts >= _MIN_SPIKES) & _resemble(templates, fitted, lacks_reference)
     fitted[~done] = templates[~done]
     live, window = calibration.noise_levels > 0, calibration.template_window(settings.chip)
@@ -69,14 +71,14 @@ def reestimate(
         others = without_spikes(calibration.traces, spikes[~faint[spikes.units]], fitted, window)
         seeds = fitted.copy()
         seeds[faint] = _nearest_clusters(replace(calibration, traces=others), templates[faint], fitted[faint], window)
-        again, counts, _ = _from_matches(calibration, settings, seeds, False, False)
+        again, counts, _ = _from_matches(calibration, settings, seeds, False)
         better = (counts >= _MIN_SPIKES) & _resemble(templates, again, True)
         fitted[better], done = again[better], done | better
     return fitted, done
 
 
 def _from_matches(
-    calibration: CalibrationData, settings: Settings, templates: np.ndarray, centred: bool, only_missing: bool
+    calibration: CalibrationData, settings: Settings, templates: np.ndarray, centred: bool
 ) -> tuple[np.ndarray, np.ndarray, Spikes]:
     """Return the templates that the matches give, the number of spikes behind each, and all the matches."""
     chip, window, live = settings.chip, calibration.template_window(settings.chip), calibration.noise_levels > 0
@@ -84,18 +86,19 @@ def _from_matches(
     data, sought = calibration, templates * sparsity[:, None]
     if centred:
         data, sought = replace(calibration, traces=_centred(calibration.traces, live)), _centred(sought, live)
-    spikes = match_in_software(data, settings, first_guess(data, chip, sought), SEARCH_CHANNELS)
+    # A filter would take the channels that were cut off for silent, and subtract the spike that is on them as noise.
+    width = min(SEARCH_CHANNELS, int(np.median(templates.any(axis=1).sum(axis=1))))
+    spikes = match_in_software(data, settings, first_guess(data, chip, sought), width)
     residual = without_spikes(data.traces, spikes, sought, window)
     typical = _typical(residual, spikes[window.fits(spikes.frames, len(residual))], sought, window)
     if centred:
         without_spikes(calibration.traces, spikes, templates, window, out=residual)
     counts, change = typical.counts(len(templates)), fit_templates_lstsq(residual, typical, window, sparsity)
     noise = measure_noise(calibration, chip, without_spikes(residual, spikes, change, window, out=residual))
-    if only_missing:
-        missing = ~templates.any(axis=1, keepdims=True)
-        return templates + denoise(change * missing, counts, noise), counts, spikes
     sizes = np.bincount(typical.units, typical.amplitudes, len(templates)) / np.maximum(counts, 1)
-    return templates * sizes.astype(np.float32)[:, None, None] + denoise(change, counts, noise), counts, spikes
+    change = denoise(change, counts, noise)
+    change[np.linalg.norm(change[:, :, live] / calibration.noise_levels[live], axis=(1, 2)) < _LEAST_CHANGE] = 0
+    return templates * sizes.astype(np.float32)[:, None, None] + change, counts, spikes
 
 
 def _nearest_clusters(data: CalibrationData, given: np.ndarray, fallbacks: np.ndarray, window: Window) -> np.ndarray:
@@ -145,11 +148,40 @@ def _centred(values: np.ndarray, channels: np.ndarray) -> np.ndarray:
 
 
 def _typical(residual: np.ndarray, spikes: Spikes, templates: np.ndarray, window: Window) -> Spikes:
-    """Keep the spikes that leave about as little in the residual as the best of their unit do."""
+    """Keep the spikes that leave little in the residual, and that are not a second neuron's."""
     kept, samples = np.zeros(len(spikes), bool), np.arange(window.length)[:, None] - window.before
     for unit in np.unique(spikes.units):
         own = np.flatnonzero(spikes.units == unit)
         channels = np.argsort(-np.abs(templates[unit]).max(axis=0), kind="stable")[:_JUDGED_CHANNELS]
-        energies = np.square(residual[spikes.frames[own, None, None] + samples, channels]).sum(axis=(1, 2))
-        kept[own] = energies <= _POOR_FIT * np.quantile(energies, 0.25)
+        left = residual[spikes.frames[own, None, None] + samples, channels]
+        energies = np.square(left).sum(axis=(1, 2))
+        fits = energies <= _POOR_FIT * np.quantile(energies, 0.25)
+        kept[own[fits]] = _of_nearer_neuron(left[fits], templates[unit][:, channels])
     return spikes[kept]
+
+
+def _of_nearer_neuron(left: np.ndarray, template: np.ndarray) -> np.ndarray:
+    """Mask the spikes of a template's own neuron, by what each leaves (spikes, samples, channels) once it is subtracted.
+
+    A template also claims the spikes of a similar neuron that has none. We cut the spikes in two along the mean of what
+    they leave. If one part leaves far less than the other, and the cut is clean, the other part is of such a neuron.
+    """
+    everyone = np.ones(len(left), bool)
+    if len(left) < 4 * _MIN_SPIKES:
+        return everyone
+    # Spikes of one neuron differ too: in size, and by fractions of a sample in time.
+    usual = np.linalg.qr(np.stack([template.ravel(), np.gradient(template, axis=0).ravel()], axis=1))[0]
+    left = left.reshape(len(left), -1).astype(np.float64)
+    left -= left @ usual @ usual.T
+    # A spike is left out of the sum that it is projected on, since its noise would agree with itself.
+    along = left @ left.sum(axis=0) - np.square(left).sum(axis=1)
+    nearer = along < along.mean()
+    if min(nearer.sum(), (~nearer).sum()) < _MIN_SPIKES:
+        return everyone
+    for _ in range(_CUTS):
+        nearer = along <= (along[nearer].mean() + along[~nearer].mean()) / 2
+    near, far = along[nearer].mean(), along[~nearer].mean()
+    spread = np.sqrt(np.square(along - np.where(nearer, near, far)).mean())
+    return (
+        nearer if far - near > _CLEAN_CUT * spread and abs(near) < far / 3 and nearer.sum() >= _MIN_SPIKES else everyone
+    )

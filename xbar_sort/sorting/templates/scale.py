@@ -24,6 +24,10 @@ _MIN_TO_FIT, _MIN_TO_DOUBT = 5, 30
 _MIN_SHARE, _SAME_SIZE = 0.1, 1.5
 # With no event to go by, the median waveform is set to peak at this many σ of the noise.
 _GUESSED_PEAK = 10.0
+UNREFERENCED_PROGRAM = (
+    "the program's templates seem to lack a common reference, such as Kilosort's median, that this recording's spikes "
+    "still have, so many will be missed; compile it with this recording, which restores it"
+)
 
 
 @dataclass(frozen=True)
@@ -69,12 +73,8 @@ def fit_gain(waveforms: np.ndarray, calibration: CalibrationData, has_scale: boo
     if has_scale and fit.misfit:
         return GivenScale(1.0, fit, [fit.misfit])
     if has_scale and fit.gain:
-        note = (
-            f"the spikes with the templates' shapes are all {fit.gain:.2g} times their size, so the gain has probably "
-            "changed, and the templates were scaled to match; check is_in_uV and the recording's gain_to_uV "
-            "(--gain-to-uv)"
-        )
-        return GivenScale(fit.gain, fit, [note])
+        outcome = "the templates were scaled to match" if fit.gain_is_certain else "many will be missed"
+        return GivenScale(fit.gain if fit.gain_is_certain else 1.0, fit, [_gain_note(fit.gain, outcome)])
     if fit.lacks_reference and fit.size:
         return GivenScale(1.0 if has_scale else fit.size, fit, [])
     matches = _find_matches(waveforms, calibration, frames, channels)
@@ -112,10 +112,14 @@ def _doubts(matches: _Matches) -> list[str]:
     energies = matches.explained(matches.amplitudes)
     if len(alike) >= _MIN_SHARE * len(matches) or energies[alike].sum() >= _MIN_SHARE * energies.sum():
         return []
-    return [
-        f"the spikes with the templates' shapes are {matches.best_gain():.2g} times their size, and most will be "
-        "missed; give both in the same units: check is_in_uV and the recording's gain_to_uV (--gain-to-uv)"
-    ]
+    return [_gain_note(matches.best_gain(), "most will be missed")]
+
+
+def _gain_note(gain: float, outcome: str) -> str:
+    return (
+        f"the spikes with the templates' shapes are {gain:.2g} times their size, so the gain has probably changed, and "
+        f"{outcome}; give both in the same units: check is_in_uV and the recording's gain_to_uV (--gain-to-uv)"
+    )
 
 
 def _survey(calibration: CalibrationData) -> tuple[np.ndarray, np.ndarray]:
