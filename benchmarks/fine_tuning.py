@@ -20,10 +20,10 @@ from xbar_sort.chip.cards import load_chip
 from xbar_sort.errors import InputError
 from xbar_sort.spikes.scoring import score_units
 
-# Changes to the default card.
+# Changes to the default card. The poor chips have no copies of their columns, so that training alone is measured.
 CHIPS: dict[str, dict[str, Any]] = {
-    "imprecise": {"cell.write_noise_siemens": 8e-6},
-    "faulty": {"cell.stuck_on": 0.02, "cell.stuck_off": 0.02},
+    "imprecise": {"cell.write_noise_siemens": 8e-6, "mapping.max_copies": 1},
+    "faulty": {"cell.stuck_on": 0.02, "cell.stuck_off": 0.02, "mapping.max_copies": 1},
     "default": {},
 }
 # The share that is won back of a smaller loss, in points of F1, would be mostly noise.

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 import torch
 
+from tests.helpers import small_probe as probe
+from xbar_sort import XbarWarning, sort
 from xbar_sort.chip.cards import load_chip
 from xbar_sort.nn import cores
 from xbar_sort.sorting.api.arguments import checked_settings
@@ -19,7 +21,7 @@ from xbar_sort.spikes.scoring import count_matches
 from xbar_sort.threads import reproducible_threads
 
 RATE = 10_000.0
-POOR = {"cell.stuck_on": 0.05, "cell.stuck_off": 0.05}
+POOR = {"cell.stuck_on": 0.05, "cell.stuck_off": 0.05, "mapping.max_copies": 1}
 
 
 @pytest.fixture(autouse=True)
@@ -169,3 +171,11 @@ def test_teams_stay_small_on_a_wide_probe_and_train_each_unit_once():
     assert len(teams) < 20
     assert max(len(units) for units, _ in teams) <= 44
     assert max(channels[units].any(axis=0).sum() for units, _ in teams) <= 80
+
+
+@pytest.mark.slow
+def test_a_sort_says_when_the_untrained_filters_are_kept():
+    trains = probe.spaced_trains()
+    with pytest.warns(XbarWarning, match="kept the untrained filters"):
+        result = sort(probe.recording(probe.planted(trains)), probe.labels(trains), "ideal", fine_tune=True)
+    assert any("untrained" in note for note in result.warnings)

@@ -71,8 +71,8 @@ def reestimate(
         others = without_spikes(calibration.traces, spikes[~faint[spikes.units]], fitted, window)
         seeds = fitted.copy()
         seeds[faint] = _nearest_clusters(replace(calibration, traces=others), templates[faint], fitted[faint], window)
-        again, counts, _ = _from_matches(calibration, settings, seeds, False)
-        better = (counts >= _MIN_SPIKES) & _resemble(templates, again, True)
+        again, recounts, _ = _from_matches(calibration, settings, seeds, False)
+        better = (recounts >= np.maximum(_MIN_SPIKES, done * counts / 2)) & _resemble(templates, again, True)
         fitted[better], done = again[better], done | better
     return fitted, done
 
@@ -102,7 +102,7 @@ def _from_matches(
 
 
 def _nearest_clusters(data: CalibrationData, given: np.ndarray, fallbacks: np.ndarray, window: Window) -> np.ndarray:
-    """Return, for each ``given`` template, the mean of the clusters of spikes that resemble it, or else its fallback.
+    """Return, for each ``given`` template, the mean of the cluster of spikes that is most like it, or else its fallback.
 
     A reference leaves little of a neuron that is about as large on every channel, as on a tetrode. Its spikes cannot be
     found from that, but they can be recognised by it once they are averaged. They are detected in the mean over the
@@ -113,15 +113,16 @@ def _nearest_clusters(data: CalibrationData, given: np.ndarray, fallbacks: np.nd
     clusters = cluster_events(data.traces, frames, np.full(len(frames), (data.noise_levels > 0).argmax()), data)
     if not len(clusters):
         return fallbacks
-    reach, counts, seeds = data.samples(_MAX_LAG_MS), clusters.counts(0), fallbacks.copy()
-    means = mean_waveforms(data.traces, clusters, len(counts), window.widened(reach))
+    reach, seeds = data.samples(_MAX_LAG_MS), fallbacks.copy()
+    means = mean_waveforms(data.traces, clusters, len(clusters.counts(0)), window.widened(reach))
     means = np.stack([means[:, lag : lag + window.length] for lag in range(2 * reach + 1)], axis=1)
     for unit, template in enumerate(given):
-        lags = np.einsum("kltc,tc->kl", means, _centred(template, template.any(axis=0))).argmax(axis=1)
-        aligned = means[np.arange(len(means)), lags]
+        present = template.any(axis=0)
+        distances = np.square(_centred(means - template, present)).sum(axis=(2, 3))
+        aligned = means[np.arange(len(means)), distances.argmin(axis=1)]
         alike = _resemble(np.broadcast_to(template, aligned.shape), aligned, True, _MIN_CLUSTER_COSINE)
         if alike.any():
-            seeds[unit] = np.average(aligned[alike], axis=0, weights=counts[alike])
+            seeds[unit] = aligned[np.where(alike, distances.min(axis=1), np.inf).argmin()]
     return seeds
 
 
