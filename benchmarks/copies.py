@@ -1,4 +1,4 @@
-"""What copies of columns win on units that look alike, and what they cost, over several instances of the default chip."""
+"""What copies of columns win on units that look alike, and what they cost, over several default chips."""
 
 import argparse
 from pathlib import Path

@@ -36,13 +36,20 @@ def error_share(result, trains=TRAINS):
 @pytest.fixture(scope="module")
 def fixed_and_tracked():
     traces = moving(1.5)
-    return sort(traces), sort(traces, track_drift_s=1.5)
+    # Without copies, every rewrite has about as many cells as the first.
+    chip = xs.load_chip("default", {"mapping.max_copies": 1})
+    return sort(traces, chip=chip), sort(traces, chip=chip, track_drift_s=1.5)
 
 
 def test_units_are_followed_into_each_others_places(fixed_and_tracked):
     fixed, tracked = fixed_and_tracked
     assert error_share(fixed) > 0.4
     assert error_share(tracked) < 0.02
+
+
+@pytest.mark.slow
+def test_units_are_followed_on_a_chip_with_copies():
+    assert error_share(sort(moving(1.5), track_drift_s=1.5)) < 0.02
 
 
 def test_every_rewrite_is_in_the_cost(fixed_and_tracked):

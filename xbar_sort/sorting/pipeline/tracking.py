@@ -55,6 +55,7 @@ class Tracker:
         self.bank, self._calibration, self._noise, self._rule, self._drift = bank, calibration, noise, rule, setup.drift
         self._interval_frames, self._interval_s, self._epoch = interval_frames, interval_frames / bank.rate, 0
         self._priors = usual_priors(len(bank.waveforms)) if bank.amplitude_priors is None else bank.amplitude_priors
+        self._num_output = len(setup.units.indices)
         self._learnt = self._anchors = bank.waveforms
         if self._drift is not None:
             self._anchors = self._predicted()
@@ -123,7 +124,7 @@ class Tracker:
         return self._drift.moved(self._learnt, middle, self._calibration.noise_levels > 0)
 
     def _compiled(self, waveforms: np.ndarray) -> FilterBank:
-        bank = self._rule.make_bank(waveforms, self._noise, self._calibration, self.bank.program.chip)
+        bank = self._rule.make_bank(waveforms, self._noise, self._calibration, self.bank.program.chip, self._num_output)
         # A unit that shrinks keeps its threshold for as long as it can, as the background below has not shrunk with it.
         sizes = np.sqrt(np.square(waveforms).sum(axis=(1, 2)) / np.square(self._learnt).sum(axis=(1, 2)).clip(1e-30))
         deviations, floors = self._priors.T

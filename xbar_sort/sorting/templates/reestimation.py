@@ -102,7 +102,7 @@ def _from_matches(
 
 
 def _nearest_clusters(data: CalibrationData, given: np.ndarray, fallbacks: np.ndarray, window: Window) -> np.ndarray:
-    """Return, for each ``given`` template, the mean of the cluster of spikes that is most like it, or else its fallback.
+    """Return, for each ``given`` template, the mean of the cluster that is most like it, or else its fallback.
 
     A reference leaves little of a neuron that is about as large on every channel, as on a tetrode. Its spikes cannot be
     found from that, but they can be recognised by it once they are averaged. They are detected in the mean over the
@@ -117,7 +117,7 @@ def _nearest_clusters(data: CalibrationData, given: np.ndarray, fallbacks: np.nd
     means = mean_waveforms(data.traces, clusters, len(clusters.counts(0)), window.widened(reach))
     means = np.stack([means[:, lag : lag + window.length] for lag in range(2 * reach + 1)], axis=1)
     for unit, template in enumerate(given):
-        present = template.any(axis=0)
+        present = np.asarray(template.any(axis=0))
         distances = np.square(_centred(means - template, present)).sum(axis=(2, 3))
         aligned = means[np.arange(len(means)), distances.argmin(axis=1)]
         alike = _resemble(np.broadcast_to(template, aligned.shape), aligned, True, _MIN_CLUSTER_COSINE)
@@ -162,7 +162,7 @@ def _typical(residual: np.ndarray, spikes: Spikes, templates: np.ndarray, window
 
 
 def _of_nearer_neuron(left: np.ndarray, template: np.ndarray) -> np.ndarray:
-    """Mask the spikes of a template's own neuron, by what each leaves (spikes, samples, channels) once it is subtracted.
+    """Mask the spikes of a template's own neuron, by the residual (spikes, samples, channels) that each leaves.
 
     A template also claims the spikes of a similar neuron that has none. We cut the spikes in two along the mean of what
     they leave. If one part leaves far less than the other, and the cut is clean, the other part is of such a neuron.
