@@ -21,7 +21,6 @@ from xbar_sort.nn.cores import draw_seed
 from xbar_sort.sorting.filters.bank import FilterBank, under_filters
 from xbar_sort.sorting.filters.input_gains import input_gains
 from xbar_sort.sorting.filters.matched import whitened_filters
-from xbar_sort.sorting.filters.noise_model import NoiseModel
 from xbar_sort.sorting.inputs.settings import Settings
 from xbar_sort.sorting.matching.programming import pick_noise_sample, program_chip
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
@@ -62,7 +61,7 @@ def fine_tuned_bank(
     data, on_rows, start = calibration, library, filters
     if gains is not None:
         data, start = replace(calibration, traces=calibration.traces * gains), filters / gains
-        noise = NoiseModel(library.noise.spectrum * np.outer(gains, gains))
+        noise = replace(library.noise, spectrum=library.noise.spectrum * np.outer(gains, gains))
         on_rows = replace(library, waveforms=library.waveforms * gains, residual=library.residual * gains, noise=noise)
     trained = fine_tune(data, settings, on_rows, start, (filters != 0).transpose(0, 2, 1))
     notes = (_UNTRAINED,) if np.array_equal(trained, start) else ()
