@@ -76,3 +76,13 @@ def test_a_changed_channel_order_is_named(order, cause):
 def test_a_program_that_lacks_the_median_says_so():
     with pytest.warns(xs.XbarWarning, match="compile it with this recording"):
         xs.sort(probe.recording(TRACES), program=xs.compile_templates(probe.templates(without_median(probe.WAVEFORMS))))
+
+
+def test_many_units_that_fire_rarely_give_no_warning():
+    waveforms = np.zeros((60, probe.TAPS, 60 + probe.CHANNELS), np.float32)
+    traces = np.random.default_rng(0).normal(size=(13_000, waveforms.shape[2])).astype(np.float32)
+    for unit, waveform in enumerate(waveforms):
+        waveform[:, unit:][:, : probe.CHANNELS] = probe.WAVEFORMS[unit % 3]
+        for frame in (100 + 100 * unit, 6500 + 100 * unit):
+            traces[frame:][: probe.TAPS] += waveform
+    assert not xs.sort(probe.recording(traces), probe.templates(waveforms), "ideal").warnings

@@ -18,8 +18,9 @@ _WINDOW_MS, _MOST_CHANNELS = (0.3, 0.6), 10
 _CLEAR_PEAK, _MIN_SPIKES = 6.0, 30
 # A mismatch is one minus a cosine. Spikes are a template's own up to the first value, and foreign from the second.
 _ALIKE, _FOREIGN = 0.04, 0.12
-# A template's mismatch is that of its third best spike, since one or two may fit by chance.
-_RANK = 3
+# A template's mismatch is that of its third best spike, since one or two may fit by chance. Each step of that
+# rank needs so many clear spikes for each template, or else a template that fires rarely would seem not to fit.
+_RANK, _SPIKES_A_RANK = 3, 4
 # The mismatches of its other spikes are up to this many times that.
 _SCATTER = 3.0
 # Another channel order is named if it divides the mismatch by this, and that mismatch is not negligible.
@@ -68,7 +69,7 @@ def compare_footprints(
     window, levels, traces = calibration.window(*_WINDOW_MS), calibration.noise_levels, calibration.traces
     clear = (np.abs(traces[frames, channels]) > _CLEAR_PEAK * levels[channels]) & window.fits(frames, len(traces))
     waveforms = waveforms[waveforms.any(axis=(1, 2))]
-    if clear.sum() < _MIN_SPIKES or not len(waveforms):
+    if clear.sum() < max(_MIN_SPIKES, len(waveforms)) or not len(waveforms):
         return TemplateFit()
     snippets = traces[frames[clear, None] + np.arange(window.length) - window.before]
     courses, footprints = _factorised(snippets, channels[clear], window.before)
@@ -79,12 +80,12 @@ def compare_footprints(
     large = np.argsort(-heights, kind="stable")[: max(2 * _MIN_AGREEING, len(heights) // 2)]
     large = large[heights[large] >= min(_CLEAR_PEAK, heights.max() / 2)]
     shapes, footprints = _factorised(recut(waveforms[large], samples[large], window), peaks[large], window.before)
-    in_time = 1 - courses @ shapes.T
+    in_time, rank = 1 - courses @ shapes.T, int(np.clip(len(courses) // (_SPIKES_A_RANK * len(waveforms)), 1, _RANK))
     references = [False, True][: 1 + (_REFERENCED_CHANNELS[0] <= np.count_nonzero(levels) <= _REFERENCED_CHANNELS[1])]
 
     def fits(order: np.ndarray) -> list[tuple[np.ndarray, float]]:
         """Return `_nearest` without and with a reference, for the templates' channels in this order."""
-        return [_nearest(*spikes.compare(footprints[:, order], centred), in_time) for centred in references]
+        return [_nearest(*spikes.compare(footprints[:, order], centred), in_time, rank) for centred in references]
 
     own = fits(np.arange(len(levels)))
     centred = bool(own[-1][0].mean() < _BETTER_CENTRED * own[0][0].mean())
@@ -102,16 +103,16 @@ def compare_footprints(
     return TemplateFit(misfit=_misfit(cause) if not has_scale or heights.max() > _CLEAR_PEAK else None)
 
 
-def _nearest(in_space: np.ndarray, sizes: np.ndarray, in_time: np.ndarray) -> tuple[np.ndarray, float]:
+def _nearest(in_space: np.ndarray, sizes: np.ndarray, in_time: np.ndarray, rank: int) -> tuple[np.ndarray, float]:
     """Return each template's mismatch with its nearest spikes, and the common size of those, which is allowed for.
 
-    Each argument is (spikes, templates).
+    Each array is (spikes, templates).
     """
     shapes, logs = in_space + in_time, np.log(np.maximum(sizes, 1e-30))
-    nearest = np.argpartition(shapes, _RANK - 1, axis=0)[:_RANK]
+    nearest = np.argpartition(shapes, rank - 1, axis=0)[:rank]
     alike = np.take_along_axis(shapes, nearest, axis=0) < _FOREIGN
     common = float(np.median(np.take_along_axis(logs, nearest, axis=0)[alike])) if alike.any() else 0.0
-    mismatches = np.partition(shapes + (logs - common) ** 2 / 2, _RANK - 1, axis=0)[_RANK - 1]
+    mismatches = np.partition(shapes + (logs - common) ** 2 / 2, rank - 1, axis=0)[rank - 1]
     return mismatches.clip(max=_FOREIGN), float(np.exp(common))
 
 
