@@ -131,7 +131,7 @@ def _resemble(given: np.ndarray, fitted: np.ndarray, centred: bool, min_cosine: 
 
     They are compared along the fitted template's main time course, which leaves out most of the noise.
     """
-    present = given.any(axis=1, keepdims=True)
+    present = np.asarray(given.any(axis=1, keepdims=True))
     courses = np.linalg.svd(fitted * present, full_matrices=False)[0][:, :, :1].transpose(0, 2, 1)
     old, new = (courses @ (_centred(one, present) if centred else one * present) for one in (given, fitted))
     sizes = np.linalg.norm([old, new], axis=(2, 3))
