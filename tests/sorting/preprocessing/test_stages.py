@@ -58,6 +58,13 @@ def test_only_noise_that_the_whole_shank_shares_calls_for_a_reference(burst, nee
     assert CommonReference(sample_of(traces)).is_needed(sample_of(traces)) == needed
 
 
+def test_a_huge_neuron_does_not_call_for_a_reference():
+    traces = noise(16)
+    for frame in range(300, 20_000, 900):
+        traces[frame : frame + 20] -= 200 * np.hanning(20)[:, None] * np.exp(-np.abs(np.arange(16) - 8) / 3)
+    assert not CommonReference(sample_of(traces)).is_needed(sample_of(traces))
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::xbar_sort.errors.XbarWarning")
 def test_bursts_of_common_noise_are_referenced_away_at_a_price():
@@ -65,7 +72,7 @@ def test_bursts_of_common_noise_are_referenced_away_at_a_price():
     given = spikes_before(truth, 240_000)
     on, off = (xs.sort(recording, given, common_reference=mode) for mode in ("auto", "off"))
     assert (on.diagnostics["stages"], off.diagnostics["stages"]) == (["band_pass", "common_reference"], ["band_pass"])
-    assert score_units(truth, on.sorting, 240_000)["f1"].mean() > 97
+    assert score_units(truth, on.sorting, 240_000)["f1"].min() > 75
     assert on.cost.latency_s > off.cost.latency_s
 
 

@@ -45,7 +45,7 @@ class CommonReference(Stage):
             if len(channels) < _MIN_CHANNELS - 2:
                 continue
             first, last = (sample.pieces[:, :, end].mean(axis=2) for end in np.array_split(channels, 4)[::3])
-            shared = (first * last).mean(axis=1)
+            shared = (_without_spikes(first) * _without_spikes(last)).mean(axis=1)
             own = np.median(np.median(np.square(sample.pieces[:, ::4, channels]).mean(axis=1), axis=1) - shared)
             if np.quantile(shared, 1 - _WORST_SHARE) > _SHARED_VARIANCE * own:
                 return True
@@ -68,6 +68,12 @@ class CommonReference(Stage):
             output_bits=bits,
             takes_all_channels=True,
         )
+
+
+def _without_spikes(pieces: np.ndarray) -> np.ndarray:
+    """Clip each piece at about 3σ of its own noise, lest one huge neuron count as shared noise."""
+    limits = 4.5 * np.median(np.abs(pieces), axis=1, keepdims=True)
+    return np.asarray(np.clip(pieces, -limits, limits))
 
 
 @numba.njit(cache=True, nogil=True, fastmath={"reassoc"})
