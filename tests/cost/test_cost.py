@@ -37,6 +37,7 @@ def one_second(figures, keys=None, backend=None, **counts):
     """One second of 3 filters × 4 channels × 10 taps in one block, with all other figures at zero."""
     own = {f"circuits.{name}": value for name, value in figures.items()}
     chip = {"weights.bits": 4, "inputs.bits": 8, "adc.bits": 8, "adc.per_core": 1, "gate.threshold": 4}
+    chip["blanking.guard"] = False
     program, arrays = costed_chips.build(chip | FREE | own | (keys or {}), card="ideal", filters=torch.ones(3, 4, 10))
     rows = {"row_duty": (np.full(40, 5.0),), "drives": (np.zeros((0, 40)),)}
     activity = Activity(
@@ -128,6 +129,13 @@ def test_programming_is_spread_over_its_period():
     assert aged.breakdown["programming"].power_w == pytest.approx(once_j / 100)
     assert refreshed.breakdown["refresh"].power_w == pytest.approx(once_j / 10)
     assert refreshed.area_mm2 - aged.area_mm2 == pytest.approx(120 * 5 / 1e6)
+
+
+def test_the_guard_by_hand():
+    figures = {"compare_j": 1e-12}
+    on, off = (by_hand(figures, {"blanking.guard": guard}).breakdown["front_end"].energy_j for guard in (True, False))
+    # Each sample of 12 bits meets a level, zero and the one before. The few spikes add under 1%.
+    assert SAMPLES * 36e-12 < on - off < 1.01 * SAMPLES * 36e-12
 
 
 def test_the_blanker_by_hand():

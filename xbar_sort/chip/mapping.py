@@ -113,6 +113,10 @@ class Gate(Config):
         return samples_in(self.wake_ms, rate) if self.wake_ms else 0
 
 
+# A blanker's guard looks for gaps on at most so many channels.
+GAP_CHANNELS = 8
+
+
 class Blanking(Config):
     """A guard that zeroes a channel while it carries an artefact, or is stuck at one value."""
 
@@ -126,6 +130,15 @@ class Blanking(Config):
     lead_ms: float = Field(0.3, ge=0, le=5, description="Blanking starts this long before a bad sample.")
     hold_ms: float = Field(4.0, ge=0, le=100, description="It lasts this long after one, while filters ring.")
     stuck_ms: float = Field(1.0, ge=0.1, le=100, description="A value that repeats this long is stuck.")
+    guard: bool = Field(
+        False,
+        description="Also blank every channel in a gap and in a pulse that most channels share, and drop a "
+        "spike whose main channel is blanked at or beside it.",
+    )
+
+    @property
+    def is_guarded(self) -> bool:
+        return self.guard and self.threshold is not None
 
     def lengths(self, rate: float) -> tuple[int, int, int]:
         """The lead, the hold and the time to be stuck, in samples."""

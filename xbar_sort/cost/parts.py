@@ -4,6 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 from xbar_sort.chip import Chip
+from xbar_sort.chip.mapping import GAP_CHANNELS
 from xbar_sort.cost.backend import DigitalBackend
 from xbar_sort.cost.schedule import Schedule, count_converters
 from xbar_sort.cost.workload import Activity, Workload
@@ -129,6 +130,21 @@ def _count_front_end(front: Tally, chip: Chip, workload: Workload) -> None:
         timers = sum(length.bit_length() for length in chip.blanking.lengths(backend.rate)[1:])
         front.does(samples, compare=2 * whole, latch=whole)
         front.has(channels, compare=2 * whole, add=timers, latch=timers + 2 * whole + backend.blanker_lead * bits)
+    if chip.blanking.is_guarded:
+        # For pulses, each sample meets a second level, and the channels beyond it are counted. For gaps, a few
+        # channels' stored samples meet zero and the ones before.
+        watched, stored, address = min(channels, GAP_CHANNELS), words.sample_bits, channels.bit_length()
+        front.does(samples, compare=whole, add=1)
+        front.has(channels, compare=whole, add=1, latch=whole)
+        front.does(watched * workload.activity.num_frames, compare=2 * stored, latch=stored)
+        front.has(watched, compare=2 * stored, latch=stored + address)
+        front.has(1, compare=address + timers, add=timers, latch=address + timers)
+        # A spike meets the two ends of each blanked stretch that its main channel has had while it was decided.
+        waited = backend.window_after + backend.decision_delay
+        ends = 2 * waited.bit_length() * (1 + waited // (1 + sum(chip.blanking.lengths(backend.rate)[:2])))
+        front.does(workload.activity.num_spikes, compare=ends, latch=ends + address)
+        front.has(channels, latch=ends)
+        front.has(1, compare=ends, latch=workload.occupancy.num_filters * address)
 
 
 def _count_gate(detector: Tally, chip: Chip, workload: Workload) -> None:

@@ -263,10 +263,12 @@ class Cores(nn.Module):
     def _fingerprint(self) -> int:
         """Hash the card and the number of chips, to tell whether a saved state belongs to this layer's chip.
 
-        Default values are left out, so that keys which later releases add do not change the hash. The front end and
-        the copies of columns are left out because a layer has neither.
+        Default values are left out, so that keys which later releases add do not change the hash. The front end, the
+        blanker's guard and the copies of columns are left out because a layer has none of them.
         """
-        chip = self.chip.model_copy(update={"mapping": self.chip.mapping.model_copy(update={"max_copies": 1})})
+        mapping = self.chip.mapping.model_copy(update={"max_copies": 1})
+        blanking = self.chip.blanking.model_copy(update={"guard": False})
+        chip = self.chip.model_copy(update={"mapping": mapping, "blanking": blanking})
         card = chip.model_dump_json(exclude={"name", "description", "front_end"}, exclude_defaults=True)
         return _digest(f"{self.num_chips}{card}".encode())
 

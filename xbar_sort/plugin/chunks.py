@@ -56,7 +56,7 @@ class ChunkSorter:
             self._setup, self._sorter = setup, sorter = prepare(recording, templates, settings)
             matcher = make_matcher(setup, sorter, settings, settings.seed)
         self._matcher = None if matcher is None else replace(matcher, cpu_chunks=True)
-        self._front_end, self.notes = setup.front_end, setup.notes
+        self._front_end, self.notes = setup.front_end.on_chip(settings.chip), setup.notes
         self._channel_ids, self._order = recording.channel_ids, recording.ids_to_indices(setup.recording.channel_ids)
         self._bounds = segment_bounds(recording).tolist()
         self.margin, self.peak_channels = 0, np.zeros(templates.num_units, np.int64)

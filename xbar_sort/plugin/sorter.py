@@ -69,7 +69,8 @@ class XbarSorter(BaseSorter):
     def _dynamic_params(cls) -> tuple[dict[str, Any], dict[str, str]]:
         """The parameters are those of ``sort``, with its defaults and its descriptions."""
         parameters = inspect.signature(xbar_sort.sort).parameters
-        defaults = {name: one.default for name, one in parameters.items() if name not in ("recording", "progress")}
+        left_out = ("recording", "progress", "checkpoint")
+        defaults = {name: one.default for name, one in parameters.items() if name not in left_out}
         texts = dict(_DOCUMENTED.findall(inspect.getdoc(xbar_sort.sort) or ""))
         descriptions = {name: " ".join(texts.get(name, "").split()) for name in defaults}
         return defaults | {"overrides": None}, descriptions | {"overrides": _OVERRIDES}

@@ -1,6 +1,6 @@
 """Assembly of a chip's run record into the `SortResult` that the user gets."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,18 +9,17 @@ from spikeinterface.core import BaseSorting, NumpySorting
 from spikeinterface.core.base import minimum_spike_dtype
 
 from xbar_sort.cost.pricing import compute_cost
-from xbar_sort.errors import listed
 from xbar_sort.io.sortings.sorter_output import stage_keys
 from xbar_sort.sorting.api.result import SortResult, pace_notes
 from xbar_sort.sorting.diagnostics.inspection import inspect_chip, sparing_the_sort
 from xbar_sort.sorting.inputs.settings import Settings
+from xbar_sort.sorting.monitoring.findings import clipping_findings, history_findings, signal_findings
+from xbar_sort.sorting.pipeline.checkpoint import Checkpoint
 from xbar_sort.sorting.pipeline.compiled_sorter import CompiledSorter
 from xbar_sort.sorting.pipeline.record import RunRecord
 from xbar_sort.sorting.pipeline.run import Advance, run_chips
 from xbar_sort.sorting.pipeline.setup import SortSetup
 from xbar_sort.spikes.trains import Spikes
-
-_CLIPPING_WARNING = 1e-3
 
 
 def sort_prepared(
@@ -29,10 +28,11 @@ def sort_prepared(
     settings: Settings,
     seeds: Sequence[int],
     advance: Advance = lambda _: None,
+    checkpoint: Checkpoint | None = None,
 ) -> list[SortResult]:
     """Sort on the chip of each seed, and price each run. Call this inside `reproducible_threads`."""
     results = []
-    for seed, record in zip(seeds, run_chips(setup, sorter, settings, seeds, advance), strict=True):
+    for seed, record in zip(seeds, run_chips(setup, sorter, settings, seeds, advance, checkpoint), strict=True):
         results.append(_make_result(setup, sorter, settings, seed, record))
         if settings.inspect:
             with sparing_the_sort():
@@ -68,15 +68,10 @@ def _make_result(
         seed=seed,
         settings={**settings.model_dump(exclude={"rule", "seed"}), "device": str(settings.device)},
         diagnostics=diagnostics,
-        warnings=(
-            *setup.notes,
-            *sorter.notes,
-            *_signal_notes(setup, record),
-            *_clipping_notes(diagnostics),
-            *pace_notes(cost),
-        ),
+        warnings=(*setup.notes, *sorter.notes, *_run_notes(record, diagnostics), *pace_notes(cost)),
         templates=sorter.templates(),
         workloads=tuple(record.workloads),
+        health=record.history.health() if record.workloads else None,
     )
 
 
@@ -90,23 +85,11 @@ def _as_sorting(segments: list[Spikes], unit_ids: np.ndarray, rate: float) -> Ba
     return NumpySorting(np.concatenate(vectors), rate, unit_ids, num_segments=len(segments))
 
 
-def _signal_notes(setup: SortSetup, record: RunRecord) -> Iterator[str]:
-    ids, rate = setup.recording.channel_ids, setup.calibration.rate
-    if record.blanked.any():
-        yield (
-            f"the chip blanked up to {record.blanked.max() / rate:.3g} s of artefacts or saturation, and finds no "
-            f"spike there: channel {listed(ids[record.blanked > 0])}"
-        )
-    if record.flat.any():
-        yield f"the signal is flat for up to {record.flat.max() / rate:.3g} s: channel {listed(ids[record.flat > 0])}"
-
-
-def _clipping_notes(diagnostics: dict[str, Any]) -> Iterator[str]:
-    inputs, adc = diagnostics["input_clipped_fraction"], diagnostics["adc_clipped_fraction"]
-    if inputs > _CLIPPING_WARNING:
-        yield (
-            f"{inputs:.2%} of the samples were clipped at the chip's input; look for artefacts, or raise "
-            "inputs.headroom"
-        )
-    if adc * diagnostics["awake_fraction"] > _CLIPPING_WARNING:
-        yield f"{adc:.2%} of the ADC conversions were clipped; raise adc.headroom or adc.full_scale"
+def _run_notes(record: RunRecord, diagnostics: dict[str, Any]) -> list[str]:
+    if not record.workloads:
+        return []
+    history, shares = record.history, ("input_clipped_fraction", "adc_clipped_fraction", "awake_fraction")
+    findings = dict(signal_findings(history.subject, record.blanked, record.flat, int(history.edges[-1])))
+    findings |= history_findings(history, ended=True)
+    findings |= clipping_findings(*(diagnostics[name] for name in shares))
+    return list(findings.values())

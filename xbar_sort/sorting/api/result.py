@@ -32,6 +32,7 @@ from xbar_sort.io.sortings.sorter_output import stored_stages, with_stages
 from xbar_sort.io.sortings.spike_vectors import SPIKE_FIELDS, write_spikes_csv
 from xbar_sort.sorting.api.repricing import read_workloads, repriced_chip, write_workloads
 from xbar_sort.sorting.diagnostics.inspection import Inspection
+from xbar_sort.sorting.monitoring.health import Health
 from xbar_sort.textfiles import decode_text
 
 _FILE_TIME = "file_time_s"
@@ -74,6 +75,10 @@ class SortResult:
         The activity counts that `reprice` works from. Their layout is not part of the public interface.
     file_times_s : numpy.ndarray or None
         The time of each spike of ``sorting.to_spike_vector()`` on the file's own clock, if that starts late or pauses.
+    health : Health or None
+        The run over time, in at most 64 bins between ``edges_s``: ``noise`` for each of ``channel_ids``, the share of
+        spike energy left ``unexplained``, and each unit's ``rate_hz``, ``amplitude`` and ``shift_um``. None if no chip
+        was programmed, or the result was stored without it.
     versions : dict
         The versions of Python and of the packages that made the result.
     input_paths : tuple of Path
@@ -95,6 +100,7 @@ class SortResult:
     workloads: tuple[Workload, ...] = field(default=(), repr=False)
     file_times_s: np.ndarray | None = field(default=None, repr=False)
     input_paths: tuple[Path, ...] = field(default=(), repr=False)
+    health: Health | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.templates is not None:
@@ -157,6 +163,8 @@ class SortResult:
         np.savez(folder / _SPIKES_FILE, allow_pickle=False, **{name: spikes[name] for name in SPIKE_FIELDS} | clock)
         write_spikes_csv(self.sorting, folder / "spikes.csv", clock)
         (folder / "chip.toml").write_text(card, encoding="utf-8")
+        if self.health is not None:
+            self.health.write(folder)
         description = {
             "format_version": FORMAT_VERSION,
             "rule": self.rule,
@@ -218,6 +226,7 @@ def load_result(folder: str | Path) -> SortResult:
             warnings=tuple(description["warnings"]),
             templates=templates,
             workloads=read_workloads(folder, digest) if (digest := description.get("activity_sha256")) else (),
+            health=Health.read(folder),
             versions=dict(description["versions"]),
             agreement={
                 name: _table_from_json(columns, description.get("agreement_stretches", {}).get(name, {}))

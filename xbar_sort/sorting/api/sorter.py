@@ -2,8 +2,10 @@
 
 import warnings
 from collections.abc import Iterable
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from rich.console import Console
@@ -22,6 +24,7 @@ from xbar_sort.sorting.api.result import SortResult
 from xbar_sort.sorting.diagnostics.agreement import ReferenceSorting, SortingLike, whole_agreement
 from xbar_sort.sorting.inputs.settings import Settings, check_recording
 from xbar_sort.sorting.inputs.user_templates import TemplatesLike
+from xbar_sort.sorting.pipeline.checkpoint import Checkpoint, progress_of
 from xbar_sort.sorting.pipeline.compilation import on_ideal_chip, prepare
 from xbar_sort.sorting.pipeline.compiled_sorter import CompiledSorter
 from xbar_sort.sorting.preprocessing.front_end import StageMode
@@ -50,6 +53,7 @@ def sort(
     chunk_s: float = 1.0,
     progress: bool = False,
     common_reference: StageMode = "auto",
+    checkpoint: str | Path | None = None,
 ) -> SortResult:
     """Find the spikes that a chip would find in a recording.
 
@@ -101,6 +105,9 @@ def sort(
         How much is read at once. It does not change the spikes.
     progress : bool
         Show a progress bar on standard error.
+    checkpoint : str or Path
+        A folder in which progress is saved every half minute. The same call then continues a sort that was stopped or
+        killed, to the same result. It calibrates and reads again, but does not emulate again. The folder is kept.
 
     Returns
     -------
@@ -139,7 +146,7 @@ def sort(
         inspect=inspect,
         chunk_s=chunk_s,
     )
-    result = _sort(as_recording(recording), source, settings, [settings.seed], compare_with, progress)[0]
+    result = _sort(as_recording(recording), source, settings, [settings.seed], compare_with, progress, checkpoint)[0]
     return replace(result, input_paths=input_paths(recording, templates, program, compare_with, cards=[chip]))
 
 
@@ -187,25 +194,30 @@ def _sort(
     seeds: list[int],
     compare_with: SortingLike,
     progress: bool,
+    checkpoint: str | Path | None = None,
 ) -> list[SortResult]:
     check_recording(recording)
     reference = None if compare_with is None else ReferenceSorting.checked(compare_with, recording)
     console, results, ideal = Console(stderr=True), [], None
     bar = Progress(console=console, transient=True, disable=not (progress and console.is_terminal))
-    with reproducible_threads(settings.device), bar:
+    with reproducible_threads(settings.device), bar, ExitStack() as stack:
         task = bar.add_task("Calibrating", total=None)
         setup, sorter = prepare(recording, source, settings)
+        saved = stack.enter_context(progress_of(checkpoint, setup, sorter, settings, seeds))
         at_once = 1 if settings.track_drift_s else _CHIPS_AT_ONCE
         batches = [seeds[first : first + at_once] for first in range(0, len(seeds), at_once)]
         total = recording.get_total_samples() * (len(batches) + settings.compare_ideal)
         bar.update(task, description="Sorting", total=total)
         advance = partial(bar.advance, task)
-        for batch in batches:
-            results += sort_prepared(setup, sorter, settings, batch, advance)
+        for index, batch in enumerate(batches):
+            results += sort_prepared(
+                setup, sorter, settings, batch, advance, saved and Checkpoint(saved, f"chips{index}")
+            )
         if settings.compare_ideal:
             bar.update(task, description="Sorting on the ideal chip")
             plain = settings.changed(inspect=False)
-            ideal = sort_prepared(setup, on_ideal_chip(setup, sorter), plain, seeds[:1], advance)[0].sorting
+            steps = saved and Checkpoint(saved, "ideal")
+            ideal = sort_prepared(setup, on_ideal_chip(setup, sorter), plain, seeds[:1], advance, steps)[0].sorting
     if reference is None and setup.given_spikes is not None:
         reference = ReferenceSorting(setup.units.ids, setup.given_spikes, same_units=True)
     for index, result in enumerate(results):

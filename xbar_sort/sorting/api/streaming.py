@@ -12,9 +12,11 @@ from xbar_sort.io.recordings.formats import RecordingLike, as_recording
 from xbar_sort.sorting.api.arguments import checked_arguments
 from xbar_sort.sorting.inputs.settings import check_recording
 from xbar_sort.sorting.inputs.user_templates import TemplatesLike
-from xbar_sort.sorting.matching.matcher import Matcher
+from xbar_sort.sorting.matching.matcher import Matcher, without_silenced
+from xbar_sort.sorting.monitoring.stream import StreamMonitor
 from xbar_sort.sorting.pipeline.compilation import prepare
 from xbar_sort.sorting.pipeline.run import make_matcher
+from xbar_sort.sorting.pipeline.watching import subject_of
 from xbar_sort.sorting.rules.interface import BORDER
 from xbar_sort.spikes.trains import Spikes, repeats
 from xbar_sort.threads import reproducible_threads
@@ -28,7 +30,8 @@ class StreamingSorter:
     """A sorter for closed loops: push blocks of any size, and get the spikes that they settle.
 
     It runs on the CPU. Pushing the first segment of ``recording`` gives the spikes that ``sort`` gives with the
-    same arguments, but for a rare marginal one where rounding tips an ADC code.
+    same arguments, but for a rare marginal one where rounding tips an ADC code. It gives the warnings of
+    ``sort`` too, each kind once in a stream.
 
     Parameters
     ----------
@@ -70,7 +73,8 @@ class StreamingSorter:
         if matcher is None:
             raise InputError("there is no unit to look for; give templates, or more calibration data")
         self._matcher: Matcher = matcher
-        self._units, self._front_end = sorter.units, setup.front_end
+        self._subject = subject_of(setup, sorter, settings)
+        self._units, self._front_end = sorter.units, setup.front_end.on_chip(settings.chip)
         self._order = recording.ids_to_indices(setup.recording.channel_ids)
         self._num_channels = recording.get_num_channels()
         self.unit_ids = sorter.units.ids
@@ -78,16 +82,19 @@ class StreamingSorter:
         self.delay_samples = backend.blanker_lead + backend.window_after + backend.decision_delay + early
         self._restart()
         # The first call of a compiled kernel loads it, which a closed loop should not wait for.
-        self.push(np.zeros((1, self._num_channels), np.float32))
-        self.finish()
+        self._score(self._front_end.apply(np.zeros((1, len(self._order)), np.float32))[0])
+        self._flush()
+        self._monitor.load_kernels()
+        self._restart()
 
     def _restart(self) -> None:
         matcher = self._matcher
         num_filters, num_channels, _ = matcher.scorer.bank.program.shape
         self._state: Sequence[Any] = ()
-        self._watch = matcher.watch()
+        self._watch, self._monitor = matcher.watch(), StreamMonitor(self._subject, matcher)
         self._samples = np.zeros((matcher.context[0], num_channels), np.float32)
         self._scores = np.full((num_filters, matcher.decider.margin), -np.inf, np.float32)
+        self._silenced = np.zeros(self._scores.shape, bool)
         self._pushed = self._scored = self._settled = 0
         self._recent, self._ahead = Spikes.join([]), Spikes.join([])
 
@@ -112,23 +119,28 @@ class StreamingSorter:
         if not np.isfinite(traces).all():
             frame, channel = np.argwhere(~np.isfinite(traces))[0]
             raise InputError(f"the block is not finite at its sample {frame}, channel {channel}; blank that part")
-        found = []
+        found, notes = [], []
         for start in range(0, len(traces), _MOST_FRAMES):
             block, self._state = self._front_end.apply(traces[start : start + _MOST_FRAMES, self._order], self._state)
             self._pushed += len(block)
             self._score(block)
             found.append(self._decide())
-        return self._release(found)
+            notes += self._monitor.warnings(self._settled)
+        return _with_warnings(self._release(found), notes)
 
     def finish(self) -> np.ndarray:
         """End the stream, and return its last spikes. The next push starts a new one, at sample 0."""
+        spikes, notes = self._release([self._flush()]), self._monitor.warnings(self._pushed, ended=True)
+        self._restart()
+        return _with_warnings(spikes, notes)
+
+    def _flush(self) -> Spikes | None:
         decider = self._matcher.decider
         self._score(np.zeros((self._matcher.context[1], len(self._order)), np.float32))
         missing = decider.margin + -(self._scored - self._settled) % decider.step
         self._scores = np.pad(self._scores, ((0, 0), (0, missing)), constant_values=-np.inf)
-        spikes = self._release([self._decide()])
-        self._restart()
-        return spikes
+        self._silenced = np.pad(self._silenced, ((0, 0), (0, missing)))
+        return self._decide()
 
     def _score(self, block: np.ndarray) -> None:
         matcher, samples = self._matcher, np.concatenate([self._samples, block])
@@ -137,8 +149,12 @@ class StreamingSorter:
         if not count:
             return
         flags = self._watch.flags(samples, self._scored - matcher.context[0]) if self._watch else None
-        scores = matcher.score(matcher.preprocess(samples, flags), self._scored)[0].numpy()
-        self._scores, self._scored = np.concatenate([self._scores, scores], axis=1), self._scored + count
+        ready = matcher.preprocess(samples, flags)
+        scores, clipping = matcher.score(ready, self._scored)
+        self._monitor.add_samples(samples[matcher.context[0] :][:count], ready, clipping)
+        silenced = np.zeros(scores.shape, bool) if ready.silenced is None else ready.silenced
+        self._silenced = np.concatenate([self._silenced, silenced], axis=1)
+        self._scores, self._scored = np.concatenate([self._scores, scores.numpy()], axis=1), self._scored + count
 
     def _decide(self) -> Spikes | None:
         decider = self._matcher.decider
@@ -146,13 +162,18 @@ class StreamingSorter:
         if count <= 0:
             return None
         window = torch.from_numpy(self._scores[:, : count + 2 * decider.margin])
-        found = decider.decide(window, None).spikes.moved(self._settled)
+        found = without_silenced(decider.decide(window, None).spikes, self._silenced, decider.margin).moved(
+            self._settled
+        )
+        self._silenced = self._silenced[:, count:]
         self._scores, self._settled = self._scores[:, count:], self._settled + count
         if not len(found):
             return None
         both = Spikes.join([self._recent, found])
         self._recent = both[both.frames >= self._settled - BORDER - decider.refractory]
-        return self._units.select(found[~repeats(both, decider.refractory)[-len(found) :]])
+        found = found[~repeats(both, decider.refractory)[-len(found) :]]
+        self._monitor.add_spikes(found)
+        return self._units.select(found)
 
     def _release(self, found: list[Spikes | None]) -> np.ndarray:
         """A spike whose time lies well after its peak is held until the stream reaches that time."""
@@ -169,3 +190,10 @@ class StreamingSorter:
             spikes.amplitudes,
         )
         return result[np.lexsort((spikes.units, spikes.frames))]
+
+
+def _with_warnings(spikes: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Warn last of all, so that a warning which is turned into an error leaves the stream whole."""
+    for note in notes:
+        warnings.warn(note, XbarWarning, stacklevel=3)
+    return spikes

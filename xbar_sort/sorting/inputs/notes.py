@@ -14,7 +14,7 @@ _FEW_SPIKES = 10
 def calibration_notes(channel_ids: np.ndarray, calibration: CalibrationData) -> Iterator[str]:
     unusable = channel_ids[calibration.noise_levels == 0]
     if len(unusable):
-        yield f"flat or saturated in the calibration data, and left out: channel {listed(unusable)}"
+        yield f"flat, saturated or a trigger in the calibration data, and left out: channel {listed(unusable)}"
     if calibration.artefact_s:
         yield f"{calibration.artefact_s:.3g} s of artefacts were left out of the calibration"
 

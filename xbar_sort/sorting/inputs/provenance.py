@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import signal
+from scipy.ndimage import maximum_filter1d
 from spikeinterface.core import BaseRecording, BaseSorting
 
 from xbar_sort.chip.mapping import samples_in
@@ -21,6 +22,8 @@ _SPIKES_A_UNIT, _SPIKES_TESTED = 16, 96
 _SETTLE_MS, _KERNEL_MS = 2.0, 0.5
 # At an unrelated time, a snippet passes the test this often.
 _CHANCE = 0.1
+# A sample is an artefact's beyond this many times its unit's median waveform, and the typical sample.
+_ABOVE_WAVEFORM, _ABOVE_TYPICAL = 3.0, 30.0
 
 
 @dataclass(frozen=True)
@@ -79,23 +82,33 @@ def sorting_fits_recording(labels: Spikes, recording: BaseRecording) -> Evidence
             continue
         places = zip(segments[whole].tolist(), (frames - bounds[segments])[whole].tolist(), strict=True)
         snippets = np.array([read_samples(recording, at, frame - half, frame + half) for at, frame in places], float)
-        hits += _count_hits(signal.sosfilt(sections, snippets - snippets[:, :1], axis=1), rate)
-        tested += len(whole)
+        found = _test_snippets(signal.sosfilt(sections, snippets - snippets[:, :1], axis=1), rate)
+        hits, tested = hits + found.hits, tested + found.tested
         if tested >= _SPIKES_TESTED:
             break
     return Evidence(hits, tested)
 
 
-def _count_hits(snippets: np.ndarray, rate: float) -> int:
-    """How many snippets match the peak of the others' mean better in its place than at nearly every other lag."""
+def _test_snippets(snippets: np.ndarray, rate: float) -> Evidence:
+    """Count the snippets that match the peak of the others' mean better in its place than at nearly every other lag.
+
+    Artefacts are zeroed first, and a snippet that has one in that place is not tested.
+    """
     settle, reach = samples_in(_SETTLE_MS, rate), samples_in(_KERNEL_MS, rate)
-    sizes = np.abs(snippets).mean(axis=(0, 1))
+    sizes = np.median(np.abs(snippets[:, ::4]), axis=(0, 1))
+    sizes = np.maximum(sizes, np.abs(snippets).mean(axis=(0, 1)) / _ABOVE_TYPICAL)
     snippets = snippets / np.where(sizes > 0, sizes, np.inf)
-    total, hits = snippets.sum(axis=0), 0
-    for snippet in snippets:
+    limit = max(_ABOVE_WAVEFORM * np.abs(np.median(snippets, axis=0)).max(), _ABOVE_TYPICAL)
+    spoilt = maximum_filter1d(np.abs(snippets).max(axis=2) > limit, 4 * reach + 1, axis=1)
+    snippets[spoilt] = 0
+    total, hits, tested = snippets.sum(axis=0), 0, 0
+    for snippet, zeroed in zip(snippets, spoilt, strict=True):
         others = total - snippet
         sample, channel = divmod(int(np.abs(others[settle:-reach]).argmax()), others.shape[1])
         start = settle + sample - reach
+        if zeroed[start + reach]:
+            continue
+        tested += 1
         matches = np.correlate(snippet[:, channel], others[start : start + 2 * reach + 1, channel])
         hits += bool(matches[start] > np.quantile(matches, 1 - _CHANCE))
-    return hits
+    return Evidence(hits, tested)

@@ -120,14 +120,19 @@ def bad_frames(matcher: Matcher, chunk: Chunk, ready: PreprocessedChunk) -> tupl
     count, blanked = chunk.count, np.zeros(len(matcher.noise_levels), np.int64)
     if ready.blanked is not None:
         blanked = np.count_nonzero(ready.blanked[ready.lead + matcher.decider.margin :][:count], axis=0)
-    size, start = samples_in(PIECE_MS, matcher.scorer.bank.rate), matcher.decider.margin + matcher.context[0]
-    samples, limits = chunk.samples[start : start + count], FLAT_SHARE * matcher.noise_levels
-    pieces = samples[: count // size * size].reshape(-1, size, len(limits))
+    start = matcher.decider.margin + matcher.context[0]
+    return blanked, flat_frames(chunk.samples[start : start + count], matcher.noise_levels, matcher.scorer.bank.rate)
+
+
+def flat_frames(samples: np.ndarray, noise_levels: np.ndarray, rate: float) -> np.ndarray:
+    """Count each channel's samples in pieces that hold no signal."""
+    size, limits = samples_in(PIECE_MS, rate), FLAT_SHARE * noise_levels
+    pieces = samples[: len(samples) // size * size].reshape(-1, size, len(limits))
     # A few samples of each piece nearly always show that none is flat.
     if not (np.ptp(pieces[:, :: max(1, size // 6)], axis=1) < limits).any():
-        return blanked, np.zeros_like(blanked)
+        return np.zeros(len(limits), np.int64)
     lows, highs = extremes(samples, size)
-    return blanked, size * np.count_nonzero(highs - lows < limits, axis=0)
+    return np.asarray(size * np.count_nonzero(highs - lows < limits, axis=0))
 
 
 def _duty_and_pulses(drive: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor]:

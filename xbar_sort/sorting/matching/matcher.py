@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.ndimage import maximum_filter1d
 from torch import Tensor
 
 from xbar_sort.emulator.cpu.fused import Driven
@@ -32,6 +34,9 @@ class PreprocessedChunk:
         The same samples after the DAC, ready for the cores.
     awake, crossings
         If there is a gate: a mask (filters, scored samples) of the filters that it enables, and its crossings at each.
+    silenced
+        A mask (filters, scored samples) of where the blanker's guard drops a spike, if it does anywhere. The
+        scores there still compete, or what is left of a spike that was cut would go to another filter.
     """
 
     samples: np.ndarray
@@ -40,6 +45,7 @@ class PreprocessedChunk:
     driven: Driven | Tensor
     awake: np.ndarray | None
     crossings: np.ndarray | None
+    silenced: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -101,7 +107,15 @@ class Matcher:
                 judged = np.pad(flags, ((0, len(samples) - len(flags)), (0, 0)))
             awake, crossings = self.detector.awake(judged[before - reach : len(samples) - after + reach])
         driven = self.scorer.drive(samples[before - window.before : len(samples) - after + window.after])
-        return PreprocessedChunk(samples, before, blanked, driven, awake, crossings)
+        silenced = None
+        if blanked is not None and self.blanker and self.blanker.guard:
+            near = maximum_filter1d(blanked.T, 2 * min(window.before, window.after) + 1, axis=1)
+            silenced = near[self._main_channels, before : len(samples) - after]
+        return PreprocessedChunk(samples, before, blanked, driven, awake, crossings, silenced)
+
+    @cached_property
+    def _main_channels(self) -> np.ndarray:
+        return np.asarray(np.abs(self.scorer.bank.waveforms).max(axis=1).argmax(axis=1))
 
     def score(self, ready: PreprocessedChunk, first: int, stream: int = RECORDING_STREAM) -> tuple[Tensor, Clipping]:
         """Return the scores (filters, samples) from sample ``first`` on. A disabled filter's are minus infinity."""
@@ -124,7 +138,8 @@ class Matcher:
         scores[:, : max(0, margin - chunk.first)] = -torch.inf
         scores[:, margin + chunk.remaining :] = -torch.inf
         decided = self.decider.decide(scores, ready.awake)
-        return replace(decided, spikes=decided.spikes.moved(chunk.first)), clipping
+        spikes = without_silenced(decided.spikes, ready.silenced, margin)
+        return replace(decided, spikes=spikes.moved(chunk.first)), clipping
 
     def match(self, traces: np.ndarray) -> Spikes:
         """Find the spikes in calibration traces."""
@@ -133,3 +148,8 @@ class Matcher:
             return self.sort_chunk(chunk, self.preprocess_chunk(chunk), stream=CALIBRATION_STREAM)[0].spikes
 
         return without_repeats(Spikes.join(list(ordered_map(find, self.chunks([traces])))), self.decider.refractory)
+
+
+def without_silenced(spikes: Spikes, silenced: np.ndarray | None, margin: int) -> Spikes:
+    """Drop the spikes that ``silenced`` (filters, samples) marks. They are timed from its sample ``margin``."""
+    return spikes if silenced is None else spikes[~silenced[spikes.units, spikes.frames + margin]]

@@ -5,7 +5,7 @@ import numpy as np
 from xbar_sort.sorting.filters.bank import FilterBank
 from xbar_sort.sorting.filters.stimuli import CalibrationStimuli
 from xbar_sort.sorting.matching.matcher import Matcher
-from xbar_sort.sorting.preprocessing.blanking import STUCK_LEVEL, Blanker
+from xbar_sort.sorting.preprocessing.blanking import STUCK_LEVEL, Blanker, Guard
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
 from xbar_sort.sorting.preprocessing.gate import SpikeDetector
 from xbar_sort.sorting.rules.interface import DecisionRule
@@ -52,6 +52,7 @@ def program_chip(
         detector = SpikeDetector.of(chip.gate, bank.rate, levels, bank.watched, bank.waveforms)
     if chip.blanking.threshold is not None:
         floors = (STUCK_LEVEL * levels).astype(np.float32)
+        guard = Guard.of(calibration.traces, levels, bank.waveforms) if chip.blanking.guard else None
         limit = chip.blanking.threshold * scorer.input_peak / bank.attenuated(np.ones_like(floors))
-        blanker = Blanker(limit, floors, *chip.blanking.lengths(bank.rate))
+        blanker = Blanker(limit, floors, *chip.blanking.lengths(bank.rate), guard)
     return Matcher(scorer, rule.calibrate(scorer, stimuli, calibration, noise_sample), detector, blanker, levels)

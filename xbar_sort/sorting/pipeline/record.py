@@ -1,6 +1,7 @@
 """The record of one chip's run: its spikes, what it clipped and blanked, and its cost."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +11,12 @@ from xbar_sort.cost.workload import Workload, measure_workload
 from xbar_sort.emulator.fast import Clipping
 from xbar_sort.sorting.matching.activity_counter import ActivityCounter, ReadCounts
 from xbar_sort.sorting.matching.matcher import Matcher
+from xbar_sort.sorting.monitoring.examination import Reading
+from xbar_sort.sorting.monitoring.history import Subject
+from xbar_sort.sorting.pipeline.checkpoint import Checkpoint
 from xbar_sort.sorting.pipeline.compiled_sorter import CompiledSorter
 from xbar_sort.sorting.pipeline.tracking import Tracker
+from xbar_sort.sorting.pipeline.watching import empty_history
 from xbar_sort.sorting.rules.interface import Decided
 from xbar_sort.spikes.trains import Spikes, repeats
 
@@ -29,10 +34,16 @@ class RunRecord:
         The chip as it was first programmed.
     awake_frames
         The samples at which a filter was enabled, as a mean over the filters.
+    history
+        The signal and the units over time. It has the spikes of the epochs that are closed.
+    checkpoint
+        Where the run's progress is saved, if it is.
     """
 
-    def __init__(self, recording: BaseRecording, sorter: CompiledSorter) -> None:
-        self._sorter = sorter
+    def __init__(
+        self, recording: BaseRecording, sorter: CompiledSorter, subject: Subject, checkpoint: Checkpoint | None
+    ) -> None:
+        self._sorter, self.checkpoint = sorter, checkpoint
         self._lengths = [recording.get_num_samples(index) for index in range(recording.get_num_segments())]
         # For each segment: the spikes of each closed epoch, and those of each chunk of the open one.
         self._settled: list[list[Spikes]] = [[] for _ in self._lengths]
@@ -42,13 +53,18 @@ class RunRecord:
         self.clipping = Clipping()
         self.blanked, self.flat = np.zeros((2, recording.get_num_channels()), np.int64)
         self.awake_frames = 0.0
+        self.history = empty_history(subject, sum(self._lengths))
         self.first_matcher: Matcher | None = None
         self.counts = dict.fromkeys(("num_cells", "num_writes", "write_pulses", "failed_cells"), 0)
 
-    def enter(self, segment: int, decided: Decided, clipping: Clipping) -> None:
+    def enter(
+        self, segment: int, decided: Decided, clipping: Clipping, readings: Iterable[tuple[int, Reading]]
+    ) -> None:
         self._found.setdefault(segment, []).append(decided.spikes)
         self._operations.update(decided.operations)
         self.clipping += clipping
+        for frame, reading in readings:
+            self.history.add_reading(frame, reading)
 
     def close_epoch(
         self, matcher: Matcher, counter: ActivityCounter, reads: ReadCounts, tracker: Tracker | None
@@ -79,7 +95,9 @@ class RunRecord:
             both = Spikes.join([previous, *parts])
             new = both[~repeats(both, refractory) & (np.arange(len(both)) >= len(previous))]
             self._settled[segment].append(new)
-            num_sent += len(self._named(segment, new))
+            sent = self._named(segment, new)
+            self.history.add_spikes(sent.moved(sum(self._lengths[:segment])))
+            num_sent += len(sent)
         self._found.clear()
         return num_sent
 

@@ -1,21 +1,23 @@
 """The third step of a sort: program one or more instances of the chip, and stream the recording through them."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 from typing import NamedTuple
 
-from xbar_sort.emulator.fast import Clipping
+from xbar_sort.errors import XbarWarning
 from xbar_sort.sorting.inputs.settings import Settings
 from xbar_sort.sorting.matching.activity_counter import ActivityCounter, ReadCounts
 from xbar_sort.sorting.matching.matcher import Matcher, PreprocessedChunk
 from xbar_sort.sorting.matching.programming import program_chip
+from xbar_sort.sorting.pipeline.checkpoint import Checkpoint, Outcome, StaleProgressError, Step, checksum
 from xbar_sort.sorting.pipeline.compiled_sorter import CompiledSorter
 from xbar_sort.sorting.pipeline.record import RunRecord
 from xbar_sort.sorting.pipeline.setup import SortSetup
 from xbar_sort.sorting.pipeline.tracking import Tracker
+from xbar_sort.sorting.pipeline.watching import ChunkExaminer, subject_of
 from xbar_sort.sorting.preprocessing.traces import segment_bounds
-from xbar_sort.sorting.rules.interface import Decided
 from xbar_sort.spikes.chunks import Chunk
 from xbar_sort.spikes.trains import without_repeats
 from xbar_sort.threads import ordered_map
@@ -32,6 +34,16 @@ class _Placed(NamedTuple):
     chunk: Chunk
 
 
+class _Done(NamedTuple):
+    """A chunk whose ``step`` is new or was saved. ``reads`` is None if a saved total holds them."""
+
+    placed: _Placed
+    step: Step
+    is_new: bool
+    ready: PreprocessedChunk | None
+    reads: ReadCounts | None
+
+
 def make_matcher(setup: SortSetup, sorter: CompiledSorter, settings: Settings, seed: int) -> Matcher | None:
     """Program and calibrate the chip that ``seed`` selects. Return None if there is no unit to look for."""
     if sorter.bank is None:
@@ -45,9 +57,35 @@ def run_chips(
     settings: Settings,
     seeds: Sequence[int],
     advance: Advance = lambda _: None,
+    checkpoint: Checkpoint | None = None,
 ) -> list[RunRecord]:
-    """Sort on the chip of each seed. Unless drift is tracked, they share one pass over the recording."""
-    records = [RunRecord(setup.recording, sorter) for _ in seeds]
+    """Sort on the chip of each seed. Unless drift is tracked, they share one pass over the recording.
+
+    The run continues from what ``checkpoint`` holds, and adds to it, also when it is interrupted.
+    """
+    if checkpoint is None:
+        return _run(setup, sorter, settings, seeds, advance, None)
+    try:
+        return _run(setup, sorter, settings, seeds, advance, checkpoint)
+    except StaleProgressError:
+        note = "the recording has changed since its sort's progress was saved, so the sort starts from the beginning"
+        warnings.warn(note, XbarWarning, stacklevel=1)
+        checkpoint.discard()
+        return _run(setup, sorter, settings, seeds, advance, checkpoint)
+    finally:
+        checkpoint.save()
+
+
+def _run(
+    setup: SortSetup,
+    sorter: CompiledSorter,
+    settings: Settings,
+    seeds: Sequence[int],
+    advance: Advance,
+    checkpoint: Checkpoint | None,
+) -> list[RunRecord]:
+    subject = subject_of(setup, sorter, settings)
+    records = [RunRecord(setup.recording, sorter, subject, checkpoint) for _ in seeds]
     matchers = [matcher for seed in seeds if (matcher := make_matcher(setup, sorter, settings, seed))]
     if matchers and settings.track_drift_s is None:
         _run_epoch(
@@ -83,10 +121,10 @@ def _run_tracking(
 
 
 def _chunks(setup: SortSetup, settings: Settings, matcher: Matcher) -> Iterator[_Placed]:
-    recording = setup.recording
+    recording, front_end = setup.recording, setup.front_end.on_chip(matcher.scorer.bank.program.chip)
     size = max(1, round(settings.chunk_s * recording.sampling_frequency))
     for segment, origin in enumerate(segment_bounds(recording)[:-1].tolist()):
-        blocks = setup.front_end.chunks(recording, segment, 0, recording.get_num_samples(segment), size)
+        blocks = front_end.chunks(recording, segment, 0, recording.get_num_samples(segment), size)
         yield from (_Placed(segment, origin, chunk) for chunk in matcher.chunks(blocks))
 
 
@@ -101,20 +139,42 @@ def _run_epoch(
     """Sort one epoch's chunks, during which no cell is rewritten, and log each chip's activity in its record."""
     first, shared = next(chunks), matchers[0]
     counter = ActivityCounter(shared, planned_frames, first.origin + first.chunk.first)
+    history = records[0].history
+    examiner = ChunkExaminer(history.subject, shared, int(history.edges[-1]))
 
-    def work(placed: _Placed) -> tuple[_Placed, PreprocessedChunk | None, ReadCounts, list[tuple[Decided, Clipping]]]:
+    checkpoint, filters = records[0].checkpoint, checksum(shared.scorer.bank.waveforms)
+
+    def work(task: tuple[_Placed, Step | None]) -> _Done:
+        placed, saved = task
+        digest = checksum(placed.chunk.samples, filters) if checkpoint else 0
+        if saved is not None and saved.checksum != digest:
+            raise StaleProgressError
+        if saved is not None and tracker is None:
+            return _Done(placed, saved, False, None, None)
         ready = shared.preprocess_chunk(placed.chunk)
-        results = [matcher.sort_chunk(placed.chunk, ready, placed.origin) for matcher in matchers]
-        return placed, ready if tracker else None, counter.count(placed.chunk, ready, placed.origin), results
+        step = saved or Step(digest, [emulate(matcher, placed, ready) for matcher in matchers])
+        reads = counter.count(placed.chunk, ready, placed.origin)
+        return _Done(placed, step, saved is None, ready if tracker else None, reads)
+
+    def emulate(matcher: Matcher, placed: _Placed, ready: PreprocessedChunk) -> Outcome:
+        decided, clipping = matcher.sort_chunk(placed.chunk, ready, placed.origin)
+        return Outcome(decided, clipping, list(examiner.readings(placed.chunk, ready, placed.origin, decided.spikes)))
 
     total = None
-    for placed, ready, reads, results in ordered_map(work, chain([first], chunks)):
-        total = reads if total is None else total + reads
-        for record, (decided, clipping) in zip(records, results, strict=True):
-            record.enter(placed.segment, decided, clipping)
+    tasks = ((placed, checkpoint.next_step() if checkpoint else None) for placed in chain([first], chunks))
+    for placed, step, is_new, ready, reads in ordered_map(work, tasks):
+        if reads is not None:
+            total = reads if total is None else total + reads
+        elif step.total is not None:
+            total = step.total
+        for record, outcome in zip(records, step.outcomes, strict=True):
+            record.enter(placed.segment, *outcome)
         if tracker is not None and ready is not None:
-            found = without_repeats(results[0][0].spikes, shared.decider.refractory)
+            found = without_repeats(step.outcomes[0].decided.spikes, shared.decider.refractory)
             tracker.add(ready.samples, found.moved(ready.lead + shared.decider.margin - placed.chunk.first))
+        if checkpoint and is_new:
+            # A tracked run has too many epochs to store their counts. It needs the samples again, and counts again.
+            checkpoint.add(replace(step, total=None if tracker else total))
         advance(placed.chunk.count)
     assert total is not None
     for record, matcher in zip(records, matchers, strict=True):

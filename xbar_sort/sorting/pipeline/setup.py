@@ -30,6 +30,7 @@ from xbar_sort.sorting.templates.amplitudes import amplitude_priors
 from xbar_sort.sorting.templates.background import templates_from_spikes, templates_from_waveforms
 from xbar_sort.sorting.templates.given_units import Units, channel_units, units_from_spikes, units_from_templates
 from xbar_sort.sorting.templates.motion import Drift, drift_notes
+from xbar_sort.sorting.templates.pulse_units import demote_pulses
 from xbar_sort.sorting.templates.scale import UNREFERENCED_PROGRAM, fit_gain
 from xbar_sort.sorting.templates.software import match_in_software
 from xbar_sort.sorting.templates.template_set import first_guess, measure_noise
@@ -64,6 +65,8 @@ class SortSetup:
         The samples of the recording between which the calibration data was drawn.
     given_spikes
         The spikes of this recording that came with the templates, if any did.
+    learnt
+        Whether the units come from this recording alone, with no templates or spikes given.
     drift
         The tissue's motion, if the units were learnt across any. The templates are those at its median position.
     amplitude_priors
@@ -82,6 +85,7 @@ class SortSetup:
     notes: tuple[str, ...]
     calibration_span: tuple[int, int]
     given_spikes: Spikes | None = None
+    learnt: bool = False
     drift: Drift | None = None
     amplitude_priors: np.ndarray | None = None
 
@@ -116,7 +120,8 @@ def set_up(recording: BaseRecording, templates: TemplatesLike, settings: Setting
         units, labels = units_from_spikes(calibration, chip, given.unit_ids, labels)
     else:
         found, drift = learn_across(recording, front_end, calibration, settings, length)
-        notes += drift_notes(drift, settings)
+        found, doubts = demote_pulses(found, calibration)
+        notes += doubts + drift_notes(drift, settings)
         learnt = found.waveforms[: found.num_named]
         shifts = spike_time_shifts(learnt, front_end, calibration, calibration.template_window(chip))
         units = Units(np.arange(len(learnt)), learnt, shifts)
@@ -147,6 +152,7 @@ def set_up(recording: BaseRecording, templates: TemplatesLike, settings: Setting
         residual=residual if settings.fine_tune else None,
         notes=(*notes, *calibration_notes(recording.channel_ids, calibration), *unit_notes(units.ids, present, labels)),
         given_spikes=given.spikes,
+        learnt=given.unit_ids is None,
         drift=drift,
         amplitude_priors=priors,
         calibration_span=(min(calibration.pieces)[0] if not learns else 0, length),

@@ -1,12 +1,39 @@
-"""On-chip blanking of artefacts and stuck channels, and a helper for finding flat intervals."""
+"""On-chip blanking of artefacts, gaps and stuck channels, and a helper for finding flat intervals."""
 
 from dataclasses import dataclass
 
 import numba
 import numpy as np
 
+from xbar_sort.sorting.preprocessing.gaps import MISSING
+
 # A channel that repeats one value counts as stuck only beyond this many σ of its noise.
 STUCK_LEVEL = 3.0
+# A pulse is beyond at least this many σ on this share of the channels at once, and on at least so many.
+SHARED_LEVEL, _SHARED_SHARE, _LEAST_SHARED = 8.0, 0.75, 3
+# On the chip it must also be this many times what those channels reach in the calibration data, and in any template.
+_ABOVE_CALIBRATION, _ABOVE_TEMPLATES = 2.0, 3.0
+
+
+@dataclass(frozen=True)
+class Guard:
+    """Marks a sample as bad on every channel if it lies in a gap, or if ``count`` channels pass their ``levels``."""
+
+    levels: np.ndarray
+    count: int
+
+    @classmethod
+    def of(cls, traces: np.ndarray, noise_levels: np.ndarray, waveforms: np.ndarray) -> "Guard":
+        """Set the levels above all that cleaned calibration ``traces`` and the templates reach on most channels."""
+        count, level = shared_count(noise_levels), SHARED_LEVEL
+        for signal, times in ((traces, _ABOVE_CALIBRATION), (np.abs(waveforms).max(axis=1), _ABOVE_TEMPLATES)):
+            if count:
+                level = max(level, times * shared_sizes(signal, noise_levels, count, level / times)[1].max(initial=0))
+        levels = np.where(noise_levels > 0, level * noise_levels, np.inf).astype(np.float32)
+        return cls(levels, count or len(levels) + 1)
+
+    def bad_frames(self, samples: np.ndarray) -> np.ndarray:
+        return np.asarray((samples[:, 0] == MISSING) | (_count_beyond(samples, self.levels) >= self.count))
 
 
 @dataclass(frozen=True)
@@ -22,6 +49,7 @@ class Blanker:
     lead: int
     hold: int
     stuck: int
+    guard: Guard | None = None
 
     @property
     def context(self) -> tuple[int, int]:
@@ -33,10 +61,35 @@ class Blanker:
         before, after = self.context
         inner = slice(before, len(samples) - after)
         limit = np.full(len(self.floors), self.limit, np.float32)
-        if not _is_suspect(samples, limit, self.floors, self.stuck // 3 or 1):
+        shared = self.guard.bad_frames(samples) if self.guard else np.zeros(len(samples), bool)
+        if not shared.any() and not _is_suspect(samples, limit, self.floors, self.stuck // 3 or 1):
             return samples[inner], None
-        mask = _bad_samples(samples, limit, self.floors, self.lead, self.hold, self.stuck)[inner]
+        mask = _bad_samples(samples, shared, limit, self.floors, self.lead, self.hold, self.stuck)[inner]
         return np.where(mask, np.float32(0), samples[inner]), mask
+
+
+def shared_count(noise_levels: np.ndarray) -> int:
+    """Return the number of channels that a pulse must reach, or 0 if there are too few to tell one by."""
+    live = np.count_nonzero(noise_levels)
+    return int(np.ceil(_SHARED_SHARE * live)) if live >= _LEAST_SHARED else 0
+
+
+def shared_sizes(traces: np.ndarray, levels: np.ndarray, count: int, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the samples at which ``count`` channels pass ``least`` times their ``levels``, and the size they reach."""
+    levels = np.where(levels > 0, levels, np.inf).astype(np.float32)
+    frames = np.flatnonzero(_count_beyond(traces, np.float32(least) * levels) >= count)
+    return frames, np.partition(np.abs(traces[frames]) / levels, -count, axis=1)[:, -count]
+
+
+@numba.njit(cache=True, nogil=True)
+def _count_beyond(samples: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    counts = np.empty(len(samples), np.int32)
+    for frame in range(len(samples)):
+        row, count = samples[frame], 0
+        for channel in range(len(row)):
+            count += abs(row[channel]) > levels[channel]
+        counts[frame] = count
+    return counts
 
 
 @numba.njit(cache=True, nogil=True)
@@ -57,7 +110,7 @@ def _is_suspect(samples: np.ndarray, limit: np.ndarray, floors: np.ndarray, stri
 
 @numba.njit(cache=True, nogil=True)
 def _bad_samples(
-    samples: np.ndarray, limit: np.ndarray, floors: np.ndarray, lead: int, hold: int, stuck: int
+    samples: np.ndarray, shared: np.ndarray, limit: np.ndarray, floors: np.ndarray, lead: int, hold: int, stuck: int
 ) -> np.ndarray:
     length, num_channels = samples.shape
     mask = np.zeros(samples.shape, np.bool_)
@@ -66,7 +119,11 @@ def _bad_samples(
         for channel in range(num_channels):
             value = samples[frame, channel]
             repeats[channel] = repeats[channel] + 1 if frame and value == samples[frame - 1, channel] else 0
-            if abs(value) > limit[channel] or (repeats[channel] >= stuck and abs(value) > floors[channel]):
+            if (
+                shared[frame]
+                or abs(value) > limit[channel]
+                or (repeats[channel] >= stuck and abs(value) > floors[channel])
+            ):
                 latest[channel] = frame
             if frame >= lead:
                 mask[frame - lead, channel] = frame - lead - latest[channel] <= hold

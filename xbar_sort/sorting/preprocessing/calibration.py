@@ -10,6 +10,7 @@ from spikeinterface.core import BaseRecording
 
 from xbar_sort.chip import Chip
 from xbar_sort.chip.mapping import samples_in
+from xbar_sort.sorting.preprocessing.artefacts import Timing
 from xbar_sort.sorting.preprocessing.cleaning import PIECE_MS, clean_traces
 from xbar_sort.sorting.preprocessing.front_end import FrontEnd
 from xbar_sort.sorting.preprocessing.traces import in_segments, signal_start
@@ -187,7 +188,7 @@ def read_pieces(
                 traces[position : position + len(chunk)] = chunk[:, channels]
                 position += len(chunk)
     labels = None if labels is None else Spikes.join(placed)
-    cleaned = clean_traces(traces, rate, labels, known_peak)
+    cleaned = clean_traces(traces, Timing(rate, pieces), distances, labels, known_peak)
     calibration = CalibrationData(traces, num_continuous, rate, distances, cleaned.artefact_s, tuple(pieces))
     return calibration, None if labels is None else cleaned.clear_of_blanks(labels)
 

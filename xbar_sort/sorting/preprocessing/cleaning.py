@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import binary_dilation, binary_propagation
+from scipy.ndimage import binary_dilation, binary_propagation, maximum_filter1d
 
 from xbar_sort.chip.mapping import samples_in
+from xbar_sort.sorting.preprocessing.artefacts import Timing, find_large_spikes, find_pulses, find_triggers
 from xbar_sort.sorting.preprocessing.blanking import extremes
+from xbar_sort.sorting.preprocessing.gaps import MISSING
 from xbar_sort.spikes.trains import Spikes
+from xbar_sort.spikes.waveforms import noise_levels
 
 PIECE_MS = 5.0
 # A piece is flat if its peak-to-peak range is under this fraction of its channel's or the median channel's.
@@ -34,6 +37,8 @@ _MOST_SHARED = 0.3
 _LABEL_REACH_PIECES = 1
 # With fewer labels than this, a unit's size may be that of an artefact which they fell on.
 _TELLING_LABELS = 5
+# A gap is cut out with this margin, and a label this close to a gap or a pulse is dropped.
+_EDGE_MS = 0.5
 _IN_TIME = np.ones((3, 1), bool)
 
 
@@ -42,26 +47,33 @@ class Cleaned:
     """The outcome of cleaning.
 
     ``usable`` masks the good channels, and ``blank`` the (pieces, channels) that were zeroed. A piece has ``size``
-    samples.
+    samples. ``cut`` masks the samples in and beside gaps and pulses.
     """
 
     usable: np.ndarray
     blank: np.ndarray
     size: int
+    cut: np.ndarray
     artefact_s: float
 
     def clear_of_blanks(self, labels: Spikes) -> Spikes:
         """Keep the labelled spikes at whose times at least half of the usable channels were not blanked."""
+        labels = labels[~self.cut[np.minimum(labels.frames, len(self.cut) - 1)]]
         spoilt = np.append(2 * self.blank[:, self.usable].sum(axis=1) > self.usable.sum(), False)
         return labels[~spoilt[np.minimum(labels.frames // self.size, len(spoilt) - 1)]]
 
 
-def clean_traces(traces: np.ndarray, rate: float, labels: Spikes | None, known_peak: float) -> Cleaned:
-    """Zero bad channels, flat intervals and artefacts, in place.
+def clean_traces(
+    traces: np.ndarray, timing: Timing, distances: np.ndarray, labels: Spikes | None, known_peak: float
+) -> Cleaned:
+    """Zero bad channels, flat intervals, gaps, pulses and other artefacts, in place.
 
     No spike of ``labels``, or of up to ``known_peak``, is taken for an artefact, however rare its unit is.
     """
-    size = min(samples_in(PIECE_MS, rate), len(traces))
+    rate = timing.rate
+    size, edge = min(samples_in(PIECE_MS, rate), len(traces)), 2 * samples_in(_EDGE_MS, rate) + 1
+    gaps = maximum_filter1d(traces[:, 0] == MISSING, edge)
+    traces[gaps] = 0
     lows, highs = extremes(traces, size)
     spans, peaks = highs - lows, np.maximum(highs, -lows)
     usual = _quantile_where(spans, spans > _ROUNDING * np.quantile(spans, 0.9, axis=0), 0.5)
@@ -70,18 +82,25 @@ def clean_traces(traces: np.ndarray, rate: float, labels: Spikes | None, known_p
     usable = flat[running].sum(axis=0) < _MOST_FLAT * running.sum()
     if not usable.any():
         traces[:] = 0
-        return Cleaned(usable, np.ones_like(flat), size, 0.0)
+        return Cleaned(usable, np.ones_like(flat), size, gaps, 0.0)
     # A low quantile, since a channel with a large, busy unit has a wide range in many pieces.
     floors = _quantile_where(spans, ~flat, 0.2)
     if usable.sum() > 2:
         usable &= floors <= _WILD * np.median(floors[usable])
 
-    peaks[flat | ~usable] = 0
     noise = float(np.median(floors[usable])) / _SPAN_DEVIATIONS
+    usable &= ~find_triggers(traces, (lows, highs), size, noise, timing, distances, known_peak)
+    # Pulses are cut out to the sample, as whole pieces would leave nothing between frequent ones.
+    pulses = find_pulses(traces, noise_levels(traces) * usable, timing, distances, labels, known_peak)
+    if pulses.any():
+        traces[pulses] = 0
+        peaks = np.abs(extremes(traces, size)).max(axis=0)
+
+    peaks[flat | ~usable] = 0
     if labels is not None:
         known_peak = max(known_peak, _labelled_peak(peaks.max(axis=1), labels, size, noise))
     limit = _artefact_limit(peaks.max(axis=1)[running], known_peak, noise)
-    artefacts = peaks > limit
+    artefacts = (peaks > limit) & ~find_large_spikes(traces, peaks, limit, size, noise, timing)[:, None]
     if artefacts.any():
         raised = peaks > _TAIL * _quantile_where(peaks, peaks > 0, 0.5)
         artefacts = binary_propagation(artefacts, _IN_TIME, artefacts | raised)
@@ -99,7 +118,8 @@ def clean_traces(traces: np.ndarray, rate: float, labels: Spikes | None, known_p
         traces[piece * size : (piece + 1) * size if piece < len(blank) - 1 else None, blank[piece]] = 0
     tail = traces[len(blank) * size :]
     tail[:, np.abs(tail).max(axis=0, initial=0) > limit] = 0
-    return Cleaned(usable, blank, size, float(artefacts[:, usable].any(axis=1).sum() * size / rate))
+    spoilt = np.count_nonzero(artefacts[:, usable].any(axis=1)) * size + np.count_nonzero(pulses)
+    return Cleaned(usable, blank, size, maximum_filter1d(gaps | pulses, edge), float(spoilt / rate))
 
 
 def _quantile_where(values: np.ndarray, kept: np.ndarray, share: float) -> np.ndarray:

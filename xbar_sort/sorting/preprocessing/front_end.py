@@ -2,15 +2,18 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, Literal, Self
 
 import numpy as np
 from spikeinterface.core import BaseRecording
 
+from xbar_sort.chip import Chip
 from xbar_sort.chip.mapping import samples_in
 from xbar_sort.config import registered
 from xbar_sort.sorting.preprocessing.band_pass import BandPass
 from xbar_sort.sorting.preprocessing.common_reference import CommonReference
+from xbar_sort.sorting.preprocessing.gaps import MISSING, GapDetector
 from xbar_sort.sorting.preprocessing.stage import SignalSample, Stage
 from xbar_sort.sorting.preprocessing.traces import read_samples, read_through, signal_start
 
@@ -31,12 +34,14 @@ _STAGE_PIECES, _STAGE_PIECE_MS = 60, 40.0
 class FrontEnd:
     """Turns stored values into ``(value - offsets) * gains``, and passes those through its ``stages``.
 
-    The gains lead to microvolts where the recording states them, and are 1 where it does not.
+    The gains lead to microvolts where the recording states them, and are 1 where it does not. In a gap that ``gaps``
+    finds, every channel is `MISSING`, and after it the stages start again from rest.
     """
 
     offsets: np.ndarray
     gains: np.ndarray
     stages: tuple[Stage, ...]
+    gaps: GapDetector | None = None
 
     @classmethod
     def design(cls, recording: BaseRecording, num_samples: int) -> Self:
@@ -55,28 +60,50 @@ class FrontEnd:
     def with_stages(self, recording: BaseRecording, num_samples: int, modes: Mapping[str, StageMode]) -> Self:
         """Add those of the stages in ``modes`` that are on, or that any part of the first ``num_samples`` calls for."""
         stored, live = _read_pieces(recording, num_samples, _STAGE_PIECES, _STAGE_PIECE_MS, np.inf)
+        gaps = GapDetector.fit(stored)
+        # The steps at a gap's edges would call for stages that the signal does not need.
+        whole = np.array([gaps is None or gaps.find(piece, None)[0] is None for piece in stored])
+        stored, live = (stored[whole], live[whole]) if whole.any() else (stored, live)
         pieces = np.subtract(stored, self.offsets, dtype=np.promote_types(stored.dtype, np.float32)) * self.gains
         groups, depths = _groups(recording), np.arange(len(self.gains), dtype=float)
         if recording.has_probe():
             depths = recording.get_channel_locations()[:, 1]
         sample = SignalSample(recording.sampling_frequency, pieces, live & (self.gains != 0), groups, depths)
-        return replace(self, stages=design_stages(sample, modes))
+        return replace(self, stages=design_stages(sample, modes), gaps=gaps)
 
     @property
     def context_samples(self) -> int:
-        return sum(stage.context_samples for stage in self.stages)
+        return sum(stage.context_samples for stage in self.stages) + (self.gaps.run if self.gaps else 0)
+
+    def on_chip(self, chip: Chip) -> Self:
+        """Return what ``chip`` has of this front end. Only a blanker's guard finds gaps."""
+        return self if chip.blanking.is_guarded else replace(self, gaps=None)
 
     def apply(self, stored: np.ndarray, states: Sequence[Any] = ()) -> tuple[np.ndarray, Sequence[Any]]:
-        """Return float32 traces (samples, channels) and the stages' next states. With no states, they start at rest."""
+        """Return float32 traces (samples, channels) and the next states. With no states, they start at rest."""
         # Float32 would round away a small signal that rides on a large offset.
         exact = np.promote_types(stored.dtype, np.float32)
         traces = np.subtract(stored, self.offsets, dtype=exact, order="C").astype(np.float32, copy=False)
         if (self.gains != 1).any():
             traces *= self.gains
-        states = list(states) or [None] * len(self.stages)
+        gap_state, *held = states or [None] * (1 + len(self.stages))
+        missing = None
+        if self.gaps is not None and len(traces):
+            missing, gap_state = self.gaps.find(stored, gap_state)
+        if missing is None:
+            return self._through_stages(traces, held), [gap_state, *held]
+        for start, stop in pairwise([0, *(1 + np.flatnonzero(np.diff(missing))), len(missing)]):
+            if missing[start]:
+                traces[start:stop], held = MISSING, [None] * len(held)
+            else:
+                traces[start:stop] = self._through_stages(traces[start:stop], held)
+        return traces, [gap_state, *held]
+
+    def _through_stages(self, traces: np.ndarray, states: list[Any]) -> np.ndarray:
+        """Pass traces through the stages, and update their ``states`` in place."""
         for index, stage in enumerate(self.stages if len(traces) else ()):
             traces, states[index] = stage.apply(traces, states[index])
-        return traces, states
+        return traces
 
     def chunks(self, recording: BaseRecording, segment: int, start: int, stop: int, size: int) -> Iterator[np.ndarray]:
         """Yield float32 traces (samples, channels) from ``start`` to ``stop``. No value depends on ``size``."""

@@ -1,0 +1,76 @@
+"""Setting up the monitor of a run, and choosing the pieces of the recording that it examines."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from xbar_sort.sorting.filters.scorer import CPU_FRAMES
+from xbar_sort.sorting.inputs.settings import Settings
+from xbar_sort.sorting.matching.matcher import Matcher, PreprocessedChunk
+from xbar_sort.sorting.monitoring.examination import Baseline, Examiner, Reading
+from xbar_sort.sorting.monitoring.history import History, Subject
+from xbar_sort.sorting.pipeline.compiled_sorter import CompiledSorter
+from xbar_sort.sorting.pipeline.setup import SortSetup
+from xbar_sort.sorting.templates.motion import drift_notes
+from xbar_sort.spikes.chunks import Chunk
+from xbar_sort.spikes.trains import Spikes, without_repeats
+
+# About this many seconds of a run are examined, and at least this share of it.
+_EXAMINED_S, _LEAST_SHARE = 10.0, 0.2
+# Pieces are chosen by multiples of the golden ratio, which spreads them evenly and keeps step with no stimulus.
+_GOLDEN = (5**0.5 - 1) / 2
+# The longest gap between chosen pieces is then about this many times the mean one.
+_LONGEST_GAP = 1.7
+
+
+def subject_of(setup: SortSetup, sorter: CompiledSorter, settings: Settings) -> Subject:
+    """Describe a run to its monitor, and measure the calibration data's noise."""
+    recording, positions = setup.recording, np.zeros((setup.recording.get_num_channels(), 2))
+    if recording.has_probe():
+        positions = recording.get_channel_locations().astype(float)
+    return Subject(
+        baseline=Baseline.of(setup.calibration, setup.noise_sample, positions),
+        channel_ids=recording.channel_ids,
+        unit_ids=sorter.units.ids,
+        unit_indices=sorter.units.indices,
+        subtracts=sorter.rule.subtracts_spikes,
+        learnt=setup.learnt,
+        tracked=settings.track_drift_s is not None,
+        band_passed="band_pass" in sorter.stage_names,
+        drift_is_known=bool(drift_notes(setup.drift, settings)),
+    )
+
+
+def empty_history(subject: Subject, num_frames: int) -> History:
+    """Return the history for a run, with bins so long that each has a piece examined."""
+    return History.of_length(subject, num_frames, _LONGEST_GAP * CPU_FRAMES / _examined_share(subject, num_frames))
+
+
+def _examined_share(subject: Subject, num_frames: int) -> float:
+    return float(np.clip(_EXAMINED_S * subject.baseline.rate / num_frames, _LEAST_SHARE, 1))
+
+
+class ChunkExaminer:
+    """Examines a sample of a run of ``num_frames`` samples, while the chip holds the filters of ``matcher``."""
+
+    def __init__(self, subject: Subject, matcher: Matcher, num_frames: int) -> None:
+        self._examiner = Examiner(subject.baseline, matcher.scorer.bank, len(subject.unit_indices), subject.subtracts)
+        self._matcher, self._size = matcher, matcher.scorer.cpu_frames
+        self._share = _examined_share(subject, num_frames)
+
+    def readings(
+        self, chunk: Chunk, ready: PreprocessedChunk, origin: int, found: Spikes
+    ) -> Iterator[tuple[int, Reading]]:
+        """Yield the middle sample and the reading of each chosen piece. Only a GPU's chunk has several pieces."""
+        decider = self._matcher.decider
+        for start in range(0, chunk.count, self._size):
+            first, count = chunk.first + start, min(self._size, chunk.count - start)
+            if (origin + first) // min(self._size, self._matcher.chunk_frames) * _GOLDEN % 1 >= self._share:
+                continue
+            own = slice(ready.lead + decider.margin + start, ready.lead + decider.margin + start + count)
+            spikes = without_repeats(
+                found[(found.frames >= first) & (found.frames < first + count)], decider.refractory
+            )
+            blanked = None if ready.blanked is None else ready.blanked[own]
+            if reading := self._examiner.examine(ready.samples[own], blanked, spikes.moved(-first)):
+                yield origin + first + count // 2, reading

@@ -1,0 +1,69 @@
+"""On-chip detection of gaps: lost samples that the rig filled with zeros, or with one repeated value."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from xbar_sort.chip.mapping import GAP_CHANNELS
+
+# The front end gives this value on every channel in a gap. It stands for the wire that tells the blanker, and is as
+# good as zero to whatever does not look for it.
+MISSING = np.float32(2.0**-60)
+
+# A run is a gap once the signal itself would begin one as long with less than this probability.
+_CHANCE = 1e-12
+# A channel that repeats its value more often than this, having little or no noise, cannot tell of a gap.
+_MOST_REPEATS = 0.5
+# Zero is out of a channel's reach if no sample comes within so many of its usual steps.
+_FAR_STEPS = 8.0
+
+# The latest stored values of the watched channels, and the length of the run that they end.
+GapState = tuple[np.ndarray, int]
+
+
+@dataclass(frozen=True)
+class GapDetector:
+    """Finds the samples at which all of ``channels`` have been zero, or have stood still, for ``run`` samples.
+
+    If ``zero_is_far`` from the signal, one sample of zeros is enough.
+    """
+
+    channels: np.ndarray
+    run: int
+    zero_is_far: bool
+
+    @classmethod
+    def fit(cls, pieces: np.ndarray) -> Self | None:
+        """Fit a detector to stored values (pieces, samples, channels). Return None if no channel has enough noise."""
+        if pieces.shape[1] < 4:
+            return None
+        same = pieces[:, 1:] == pieces[:, :-1]
+        repeats = np.quantile(same.mean(axis=1), 0.25, axis=0)
+        noisy = np.flatnonzero(repeats < _MOST_REPEATS)
+        if not len(noisy):
+            return None
+        chosen = np.unique(np.linspace(0, len(noisy) - 1, GAP_CHANNELS).round().astype(np.int64))
+        channels = noisy[chosen]
+        values = pieces[:, :, channels].astype(np.float64)
+        zeros = np.count_nonzero(values, axis=2) == 0
+        # Channels may be correlated, so the pieces' lone samples of this kind are counted too. Most gaps are longer.
+        dull = zeros[:, 1:] | same[:, :, channels].all(axis=2)
+        lone = np.count_nonzero(dull[:, 1:-1] & ~dull[:, :-2] & ~dull[:, 2:]) / dull.size
+        chance = max(float(np.maximum(repeats[channels], 1 / pieces.shape[1]).prod()), lone)
+        steps = np.median(np.abs(np.diff(values, axis=1))[~dull], axis=0)
+        far = (np.abs(values[~zeros]) > _FAR_STEPS * steps).any(axis=1).all()
+        return cls(channels, int(np.ceil(np.log(_CHANCE) / np.log(chance))), bool(far))
+
+    def find(self, stored: np.ndarray, state: GapState | None) -> tuple[np.ndarray | None, GapState]:
+        """Return a mask of the samples that are in a gap, or None if none is, and the next state."""
+        values = stored[:, self.channels]
+        latest, earlier = state or (np.full(len(self.channels), np.nan), 0)
+        zeros = ~values.any(axis=1)
+        dull = zeros | np.append((values[0] == latest).all(), (values[1:] == values[:-1]).all(axis=1))
+        if not dull.any():
+            return None, (values[-1], 0)
+        frames = np.arange(len(dull))
+        runs = frames - np.maximum.accumulate(np.where(dull, -1 - earlier, frames))
+        missing = (runs >= self.run) | (zeros & self.zero_is_far)
+        return missing if missing.any() else None, (values[-1], int(runs[-1]))
