@@ -21,6 +21,7 @@ from xbar_sort.cli.options import (
 from xbar_sort.cli.output import echo_table, one_line
 from xbar_sort.errors import InputError
 from xbar_sort.io.output.folders import new_folder, reserved_folder
+from xbar_sort.io.output.progress import progress_beside
 
 if TYPE_CHECKING:
     from xbar_sort.sorting.api.result import SortResult
@@ -85,7 +86,8 @@ def sort(
     if program is None or card is not None or changes:
         chip = load_chip("default" if card is None else card, parse_overrides(changes or []))
     named = {"recording": recording, "templates": templates, "program": program, "compare_with": compare_with}
-    with reserved_folder(out, overwrite, input_paths(*named.values(), reader.probe, cards=[card])):
+    inputs = input_paths(*named.values(), reader.probe, cards=[card])
+    with reserved_folder(out, overwrite, inputs), progress_beside(out) as checkpoint:
         import xbar_sort
         from xbar_sort.io.sortings.formats import read_templates
         from xbar_sort.report.sort_page import add_report
@@ -109,6 +111,7 @@ def sort(
             compare_with=compare_with,
             inspect=report,
             progress=True,
+            checkpoint=checkpoint,
         )
         given = {name: None if path is None else str(path) for name, path in named.items()}
         given |= {"templates_from": templates_from, **reader.given()}
