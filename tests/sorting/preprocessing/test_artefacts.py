@@ -17,7 +17,7 @@ slow = pytest.mark.slow
 
 
 def assert_sorted_around(result, bad, spikes=TRAINS, hold=120):
-    """There is no spike in ``bad`` samples and next to no false one, and nearly all that lie clear of them are found."""
+    """No spike is in ``bad`` samples, next to none is false, and nearly all that lie clear of them are found."""
     found, true = result.sorting.to_spike_vector()["sample_index"], np.concatenate(spikes)
     assert len(result.sorting.unit_ids) == len(spikes)
     assert not bad[found].any()
@@ -115,6 +115,15 @@ def test_a_sparse_neuron_of_millivolts_is_no_artefact(learnt):
     result = probe.sort(probe.traces(spikes, shapes_at=lambda _: shapes), None if learnt else probe.labels(spikes))
     assert not any("artefact" in note for note in result.warnings)
     assert score_paired(probe.labels(spikes, LENGTH), result.sorting).units["f1"].iloc[1] == 100
+
+
+@slow
+def test_a_neuron_that_is_large_all_along_the_probe_is_no_pulse():
+    shapes = probe.waveforms(16)
+    shapes[1] = np.outer(shapes[1, :, 6] * 1.5, 1 - np.abs(np.arange(16) - 6) / 30)
+    result = probe.sort(probe.traces(num_channels=16, shapes_at=lambda _: shapes), common_reference="off")
+    assert_sorted_around(result, np.zeros(LENGTH, bool))
+    assert result.warnings == ()
 
 
 @slow

@@ -18,7 +18,9 @@ from xbar_sort.spikes.trains import Spikes
 _PULSE_EDGE, _BEFORE_MS, _AFTER_MS = 3.0, 0.5, 1.5
 # An event is spread out if most channels have this share of the largest one's size.
 _SPREAD = 0.5
-# No neuron is spread out over so many channels and so many µm; nor, at this many σ, over the smaller number.
+# A neuron's size falls with distance, with at least this correlation. Pulses' footprints differ by at most the second.
+_FADING, _SAME_FOOTPRINT = 0.7, 0.15
+# Few neurons are spread out over so many channels and so many µm; or, at this many σ, over the smaller number.
 _WIDE_CHANNELS, _WIDE_UM, _HUGE, _SEVERAL_CHANNELS = 12, 140.0, 100.0, 6
 # Events keep a clock's time if there are so many, and half of their intervals repeat the one before this closely.
 _CLOCK_EVENTS, _CLOCK_MS = 6, 0.1
@@ -61,6 +63,18 @@ class Timing:
         return bool(np.mean(np.abs(beats - np.rint(beats)) < _OFF_BEAT) >= _ON_BEAT_SHARE)
 
 
+def fades_with_distance(sizes: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Mask the events whose ``sizes`` (events, channels) fall steadily, however slowly, away from the largest.
+
+    With no geometry, the channels are taken to lie in a row.
+    """
+    order = np.arange(sizes.shape[1], dtype=float)
+    away = (distances if distances.any() else np.abs(order[:, None] - order))[sizes.argmax(axis=1)]
+    away, sizes = (part - part.mean(axis=1, keepdims=True) for part in (away, sizes))
+    norms = np.linalg.norm(away, axis=1) * np.linalg.norm(sizes, axis=1)
+    return np.asarray((away * sizes).sum(axis=1) < -_FADING * norms)
+
+
 def find_pulses(
     traces: np.ndarray,
     levels: np.ndarray,
@@ -83,13 +97,18 @@ def find_pulses(
         return mask
     peaks = np.array([np.abs(traces[start:stop]).max(axis=0)[live] for start, stop in zip(starts, stops, strict=True)])
     spread = heights >= _SPREAD * (peaks / levels[live]).max(axis=1)
-    extent = distances[np.ix_(live, live)].max()
-    if live.sum() >= _WIDE_CHANNELS and not 0 < extent < _WIDE_UM:
-        pulses = spread
-    else:
-        spread &= peaks.max(axis=1) > 1.5 * known_peak
-        pulses = spread & (heights > _HUGE) & (live.sum() >= _SEVERAL_CHANNELS)
-        large = spread & (heights > np.quantile(heights[spread], 0.9) / 2) if spread.any() else spread
+    apart = distances[np.ix_(live, live)]
+    is_wide = live.sum() >= _WIDE_CHANNELS and not 0 < apart.max() < _WIDE_UM
+    unknown = spread & (peaks.max(axis=1) > 1.5 * known_peak)
+    pulses = (spread if is_wide else unknown & (heights > _HUGE)) & (live.sum() >= _SEVERAL_CHANNELS)
+    pulses &= ~fades_with_distance(peaks, apart)
+    if pulses.any():
+        # Spikes that collide may be spread out too, but seldom in the same way.
+        footprints = peaks / np.linalg.norm(peaks, axis=1, keepdims=True)
+        pulses &= np.linalg.norm(footprints - np.median(footprints[pulses], axis=0), axis=1) < _SAME_FOOTPRINT
+        pulses &= pulses.sum() >= _CLOCK_EVENTS
+    if unknown.any():
+        large = unknown & (heights > np.quantile(heights[unknown], 0.9) / 2)
         if timing.is_regular(starts[large]) and not _is_labelled(starts[large], labels, rate):
             pulses |= large
     for start, stop in zip(starts[pulses], stops[pulses], strict=True):

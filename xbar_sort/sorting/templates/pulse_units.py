@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from xbar_sort.sorting.preprocessing.artefacts import fades_with_distance
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
 from xbar_sort.sorting.templates.template_set import TemplateSet
 
-# No neuron has this share of its peak at so many µm from it. A pulse does, even after a common reference.
+# Few neurons have this share of its peak at so many µm from it. A pulse does, even after a common reference.
 _FAR_SHARE, _FAR_UM = 0.6, 90.0
-# Nor does one have this share on three quarters of so many channels, which span so many µm.
+# Few have this share on three quarters of so many channels, which span so many µm.
 _EVEN_SHARE, _EVEN_CHANNELS, _EVEN_UM = 0.7, 8, 75.0
 
 
@@ -26,6 +27,7 @@ def demote_pulses(found: TemplateSet, calibration: CalibrationData) -> tuple[Tem
     pulses = ((sizes * far).max(axis=1) > _FAR_SHARE * peaks) & (np.median(sizes, axis=1) > _FAR_SHARE / 2 * peaks)
     if live.sum() >= _EVEN_CHANNELS and distances.max() >= _EVEN_UM:
         pulses |= np.quantile(sizes, 0.25, axis=1) > _EVEN_SHARE * peaks
+    pulses &= ~fades_with_distance(sizes, distances)
     if not pulses.any():
         return found, []
     order = np.argsort(np.append(pulses, np.ones(len(found.waveforms) - len(pulses), bool)), kind="stable")
