@@ -118,10 +118,11 @@ def test_a_sparse_neuron_of_millivolts_is_no_artefact(learnt):
 
 
 @slow
-def test_a_neuron_that_is_large_all_along_the_probe_is_no_pulse():
+@pytest.mark.parametrize("reference", ["off", "on"])
+def test_a_neuron_that_is_large_all_along_the_probe_is_no_pulse(reference):
     shapes = probe.waveforms(16)
     shapes[1] = np.outer(shapes[1, :, 6] * 1.5, 1 - np.abs(np.arange(16) - 6) / 30)
-    result = probe.sort(probe.traces(num_channels=16, shapes_at=lambda _: shapes), common_reference="off")
+    result = probe.sort(probe.traces(num_channels=16, shapes_at=lambda _: shapes), common_reference=reference)
     assert_sorted_around(result, np.zeros(LENGTH, bool))
     assert result.warnings == ()
 

@@ -4,7 +4,7 @@ Size alone cannot do it. A pulse of current or light is about as large on most c
 A trigger is on one channel alone, and has steps. A neuron fades with distance, and fires at uneven intervals.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,16 +63,21 @@ class Timing:
         return bool(np.mean(np.abs(beats - np.rint(beats)) < _OFF_BEAT) >= _ON_BEAT_SHARE)
 
 
-def fades_with_distance(sizes: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """Mask the events whose ``sizes`` (events, channels) fall steadily, however slowly, away from the largest.
+def fades_with_distance(events: Iterable[np.ndarray], distances: np.ndarray) -> np.ndarray:
+    """Mask the events (samples, channels) that at their peak change steadily, however slowly, away from one channel.
 
-    With no geometry, the channels are taken to lie in a row.
+    Signed values are used, since a common reference turns a spike over on the far channels. With no geometry, the
+    channels are taken to lie in a row.
     """
-    order = np.arange(sizes.shape[1], dtype=float)
-    away = (distances if distances.any() else np.abs(order[:, None] - order))[sizes.argmax(axis=1)]
-    away, sizes = (part - part.mean(axis=1, keepdims=True) for part in (away, sizes))
-    norms = np.linalg.norm(away, axis=1) * np.linalg.norm(sizes, axis=1)
-    return np.asarray((away * sizes).sum(axis=1) < -_FADING * norms)
+    order = np.arange(len(distances), dtype=float)
+    distances = distances if distances.any() else np.abs(order[:, None] - order)
+    values = np.array([event[np.abs(event).max(axis=1).argmax()] for event in events]).reshape(-1, len(order))
+    values, fading = values - values.mean(axis=1, keepdims=True), np.zeros(len(values), bool)
+    for signed in (values, -values):
+        away = distances[signed.argmax(axis=1)]
+        away -= away.mean(axis=1, keepdims=True)
+        fading |= (away * signed).sum(axis=1) < -_FADING * np.linalg.norm(away, axis=1) * np.linalg.norm(signed, axis=1)
+    return fading
 
 
 def find_pulses(
@@ -95,13 +100,14 @@ def find_pulses(
     starts, stops, heights = (part[heights > SHARED_LEVEL] for part in (starts, stops, heights))
     if not len(starts):
         return mask
-    peaks = np.array([np.abs(traces[start:stop]).max(axis=0)[live] for start, stop in zip(starts, stops, strict=True)])
+    events = [traces[start:stop, live] for start, stop in zip(starts, stops, strict=True)]
+    peaks = np.array([np.abs(event).max(axis=0) for event in events])
     spread = heights >= _SPREAD * (peaks / levels[live]).max(axis=1)
     apart = distances[np.ix_(live, live)]
     is_wide = live.sum() >= _WIDE_CHANNELS and not 0 < apart.max() < _WIDE_UM
     unknown = spread & (peaks.max(axis=1) > 1.5 * known_peak)
     pulses = (spread if is_wide else unknown & (heights > _HUGE)) & (live.sum() >= _SEVERAL_CHANNELS)
-    pulses &= ~fades_with_distance(peaks, apart)
+    pulses &= ~fades_with_distance(events, apart)
     if pulses.any():
         # Spikes that collide may be spread out too, but seldom in the same way.
         footprints = peaks / np.linalg.norm(peaks, axis=1, keepdims=True)

@@ -27,7 +27,7 @@ def demote_pulses(found: TemplateSet, calibration: CalibrationData) -> tuple[Tem
     pulses = ((sizes * far).max(axis=1) > _FAR_SHARE * peaks) & (np.median(sizes, axis=1) > _FAR_SHARE / 2 * peaks)
     if live.sum() >= _EVEN_CHANNELS and distances.max() >= _EVEN_UM:
         pulses |= np.quantile(sizes, 0.25, axis=1) > _EVEN_SHARE * peaks
-    pulses &= ~fades_with_distance(sizes, distances)
+    pulses &= ~fades_with_distance((one[:, live] for one in found.waveforms[: found.num_named]), distances)
     if not pulses.any():
         return found, []
     order = np.argsort(np.append(pulses, np.ones(len(found.waveforms) - len(pulses), bool)), kind="stable")
