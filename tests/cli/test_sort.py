@@ -75,6 +75,7 @@ def test_a_raw_binary_and_every_option_reach_the_sorter(command, monkeypatch):
     ((recording, templates, options),) = calls
     np.testing.assert_array_equal(recording.get_traces(), traces)
     assert templates is None
+    assert options.pop("checkpoint").name.startswith(".xbar-sort-progress-")
     assert options == {
         "chip": xbar_sort.load_chip("shi2022"),
         "rule": "paper",
@@ -167,7 +168,7 @@ def test_ctrl_c_or_a_full_disk_leaves_the_earlier_result_whole(command, monkeypa
     monkeypatch.setattr(np, "savez_compressed", fail)
     code, _, err = command(*SORT, "--no-ideal", "--overwrite")
     assert code != 0 and err.count("\n") <= 1
-    assert contents() == before
+    assert {path: data for path, data in contents().items() if ".xbar-sort-progress-" not in str(path)} == before
 
 
 @pytest.mark.parametrize(

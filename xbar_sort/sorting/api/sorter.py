@@ -211,12 +211,12 @@ def _sort(
         advance = partial(bar.advance, task)
         for index, batch in enumerate(batches):
             results += sort_prepared(
-                setup, sorter, settings, batch, advance, saved and Checkpoint(saved, f"chips{index}")
+                setup, sorter, settings, batch, advance, Checkpoint(saved, f"chips{index}") if saved else None
             )
         if settings.compare_ideal:
             bar.update(task, description="Sorting on the ideal chip")
             plain = settings.changed(inspect=False)
-            steps = saved and Checkpoint(saved, "ideal")
+            steps = Checkpoint(saved, "ideal") if saved else None
             ideal = sort_prepared(setup, on_ideal_chip(setup, sorter), plain, seeds[:1], advance, steps)[0].sorting
     if reference is None and setup.given_spikes is not None:
         reference = ReferenceSorting(setup.units.ids, setup.given_spikes, same_units=True)
