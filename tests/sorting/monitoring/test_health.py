@@ -105,6 +105,11 @@ def test_templates_of_another_channel_order_do_not_fit(as_program):
     assert any("do not fit" in note for note in result.warnings)
 
 
+def test_firing_that_is_too_dense_to_learn_from_is_named():
+    result = probe.sort(probe.traces(probe.trains(rate_hz=300))[:80_000])
+    assert any("learning has" in note and "dense" in note for note in result.warnings)
+
+
 def test_a_chip_that_finds_nothing_says_so():
     assert "found no spike in 12 s" in only_warning(probe.sort(probe.noise(), probe.templates(probe.waveforms())))
 

@@ -14,6 +14,8 @@ _STRETCHES = 6
 _LEAST_SPIKES = 20
 # Templates fail if they leave this share of all spike energy, or the median unit's leaves the second of its own.
 _UNEXPLAINED, _MISFIT = 0.15, 0.3
+# Few spikes stand alone, as clustering needs them to, if subtracting them all leaves under this share of the noise.
+_DENSE_SHARE = 0.7
 # A rule that subtracts nothing is not expected to find every neuron.
 _UNEXPLAINED_UNSUBTRACTED = 0.9
 # Given templates are of something else if this share of them find at most so many spikes in so long.
@@ -95,6 +97,12 @@ def _poor_fit(history: History) -> str | None:
         fault = f"the median unit's spikes differ from its template by {np.median(misfits):.0%} of its energy"
     elif busy.any() and abs(np.log(size := np.median(sizes[busy] / counts[busy]))) > np.log(_OUT_OF_RANGE):
         fault = f"the median unit's spikes are {size:.2g} times the size of its template"
+    elif subject.learnt and (left_share := _noise_left(history)) < _DENSE_SHARE:
+        return (
+            f"learning has probably failed: from 0 to {history.edges_s[-1]:.0f} s firing is so dense that it is "
+            f"{1 - left_share:.0%} of the noise level, and units are then lost or split; give templates or a sorting, "
+            "or calibrate on a quieter part"
+        )
     if fault is None:
         return None
     fault += f" from 0 to {history.edges_s[-1]:.0f} s"
@@ -104,6 +112,12 @@ def _poor_fit(history: History) -> str | None:
             "synchronous does this, so give templates or a sorting, or calibrate on a quieter part"
         )
     return f"the templates do not fit this recording: {fault}; {_CHECK}"
+
+
+def _noise_left(history: History) -> float:
+    """Return the share of the noise level that subtraction leaves, in calibration or, if more, in the run."""
+    live = history.sums.live.sum()
+    return max(history.subject.baseline.quiet_share, float(history.sums.noise.sum() / live) if live else 1.0)
 
 
 def _drift_remedy(history: History) -> str:
