@@ -83,6 +83,7 @@ def test_a_raw_binary_and_every_option_reach_the_sorter(command, monkeypatch):
         "device": "cpu",
         "calibration_s": 1.5,
         "band_pass": "off",
+        "common_reference": "auto",
         "fine_tune": True,
         "track_drift_s": 5,
         "program": None,

@@ -58,6 +58,39 @@ def test_only_noise_that_the_whole_shank_shares_calls_for_a_reference(burst, nee
     assert CommonReference(sample_of(traces)).is_needed(sample_of(traces)) == needed
 
 
+@pytest.mark.parametrize("stuck_at", [0, 3000])
+def test_a_channel_that_sticks_later_leaves_the_mean_and_stays_flat(stuck_at):
+    traces = noise(16) + 3 * noise(1, seed=1)
+    stage = CommonReference(sample_of(traces))
+    traces[10_000:, 5] = stuck_at
+    referenced = stage.apply(traces, None)[0]
+    assert np.abs(np.delete(referenced, 5, axis=1)).max() < 6
+    assert (referenced[10_100:, 5] == stuck_at).all()
+    first, state = stage.apply(traces[:10_010], None)
+    np.testing.assert_array_equal(np.vstack([first, stage.apply(traces[10_010:], state)[0]]), referenced)
+
+
+def test_a_pulse_passes_the_reference_unless_the_mean_cancels_it():
+    traces = noise(16)
+    stage = CommonReference(sample_of(traces))
+    traces[100], traces[200] = traces[100] + np.linspace(16, 48, 16), traces[200] + 500
+    referenced = stage.apply(traces, None)[0]
+    assert referenced[100].min() > 12
+    assert np.abs(referenced[200]).max() < 5
+
+
+@pytest.mark.slow
+def test_a_program_keeps_its_stages_and_says_if_the_recording_calls_for_another():
+    settings = {"num_channels": 16, "num_units": 3, "num_small_units": 0, "rate_spread": 0, "rate_hz": 15}
+    recording, truth = raw_case("neuropixels", 4, **settings)
+    program = xs.compile_templates(truth, recording=recording, common_reference="off")
+    with pytest.warns(xs.XbarWarning) as caught:
+        assert xs.sort(recording, program=program).diagnostics["stages"] == ["band_pass"]
+    assert any("calls for the front end's common_reference" in str(one.message) for one in caught)
+    with pytest.raises(xs.InputError, match="compiled without it"):
+        xs.sort(recording, program=program, common_reference="on")
+
+
 def test_a_huge_neuron_does_not_call_for_a_reference():
     traces = noise(16)
     for frame in range(300, 20_000, 900):

@@ -28,9 +28,7 @@ from xbar_sort.studies.sweep import dispatch
 from xbar_sort.studies.sweep.cluster import local_client
 from xbar_sort.studies.sweep.records import Point
 
-pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.filterwarnings("ignore::xbar_sort.XbarWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::xbar_sort.XbarWarning")]
 
 # The filters do not fit the small case, so its points fail.
 PLAN = {

@@ -87,7 +87,7 @@ def sort(
         Whether the front end filters from 300 to 6000 Hz. "auto" does so for wide-band data.
     common_reference : {"auto", "on", "off"}
         Whether the front end subtracts the mean of each shank or group. "auto" does so if 16 or more channels share
-        much of their noise, also in bursts.
+        much of their noise, also in bursts. On fewer, the mean holds much of each spike, and "on" can cost accuracy.
     fine_tune : bool
         Train the pursuit rule's filters against the chip's errors before they are programmed.
     track_drift_s : float
@@ -156,6 +156,7 @@ def sort_chips(
     *,
     seeds: Iterable[int],
     compare_with: SortingLike = None,
+    checkpoint: str | Path | None = None,
     progress: bool = False,
     **options: Any,
 ) -> list[SortResult]:
@@ -163,7 +164,7 @@ def sort_chips(
 
     Parameters
     ----------
-    recording, templates, compare_with, progress
+    recording, templates, compare_with, checkpoint, progress
         As for `sort`.
     seeds : iterable of int
         One for each simulated chip.
@@ -183,7 +184,7 @@ def sort_chips(
     inputs = input_paths(recording, templates, options.get("program"), compare_with, cards=[options.get("chip")])
     return [
         replace(one, input_paths=inputs)
-        for one in _sort(as_recording(recording), source, settings, seeds, compare_with, progress)
+        for one in _sort(as_recording(recording), source, settings, seeds, compare_with, progress, checkpoint)
     ]
 
 

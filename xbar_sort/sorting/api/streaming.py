@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,8 @@ class StreamingSorter:
         if matcher is None:
             raise InputError("there is no unit to look for; give templates, or more calibration data")
         self._matcher: Matcher = matcher
-        self._subject = subject_of(setup, sorter, settings)
+        # What is known of drift is known of the calibration data, and not of what will be pushed.
+        self._subject = replace(subject_of(setup, sorter, settings), drift_is_known=False)
         self._units, self._front_end = sorter.units, setup.front_end.on_chip(settings.chip)
         self._order = recording.ids_to_indices(setup.recording.channel_ids)
         self._num_channels = recording.get_num_channels()

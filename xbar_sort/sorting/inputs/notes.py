@@ -21,7 +21,7 @@ def calibration_notes(channel_ids: np.ndarray, calibration: CalibrationData) -> 
 
 def unit_notes(ids: np.ndarray, present: np.ndarray, labels: Spikes | None) -> Iterator[str]:
     if not len(ids):
-        yield "no unit was found in the calibration data; raise calibration_s, or give templates"
+        yield "no unit was found in the calibration data; give templates, or raise calibration_s if it is set"
     if not present.all():
         yield f"no waveform to look for, so the train is empty: unit {listed(ids[~present])}"
     if labels is not None:

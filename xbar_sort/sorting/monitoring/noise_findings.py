@@ -6,6 +6,7 @@ import numpy as np
 
 from xbar_sort.errors import listed
 from xbar_sort.sorting.monitoring.history import History, ratio
+from xbar_sort.sorting.preprocessing.common_reference import MIN_CHANNELS
 
 # The noise has changed at this factor on the median channel, or at the second on any one.
 _CHANGED, _CHANGED_ALONE = 1.3, 2.0
@@ -42,10 +43,13 @@ def noise_findings(history: History) -> Iterator[tuple[str, str]]:
     # A higher gain raises the common-mode noise too, but no more than the rest.
     common = (shared > 1) & ~humming & ~drifting
     if common.sum() > 1 or (shared[common] > 4 * _ALONE).any():
+        remedy = 'set common_reference="on" (--common-reference on) if it is off'
+        if np.count_nonzero(baseline.levels) < MIN_CHANNELS:
+            remedy = "check the ground, as these are too few channels for a common reference"
         yield (
             "common",
             f"the channels share more noise than in calibration {history.during(bins[common])}, which adds false "
-            'spikes; this is common-mode noise, so set common_reference="on"',
+            f"spikes; this is common-mode noise, so {remedy}",
         )
 
     explained = humming | drifting | common

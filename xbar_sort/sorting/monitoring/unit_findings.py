@@ -32,7 +32,10 @@ _MOVED_SURE, _MEDIAN_ERROR = 3.0, 1.86
 # and hold this share of their channel's spike energy. Those that are there all along must hold the larger share.
 _NEW_HZ, _NEW_TIMES, _NEW_EVIDENCE, _NEW_SHARE, _MISSED_SHARE = 1.5, 5.0, 12.0, 0.08, 0.4
 
-_CHECK = "check that they are of this probe, with this channel order, sign and gain, or give none to learn them"
+_CHECK = (
+    "check that they are of this probe, with this channel order, sign and gain, or give none to learn them; if the "
+    "ideal chip gives no such warning, the cause is this chip's errors"
+)
 
 
 def unit_findings(history: History, ended: bool) -> Iterator[tuple[str, str]]:

@@ -115,7 +115,7 @@ def _run_tracking(
     tracker = Tracker(sorter.rule, matcher.scorer.bank, setup, num_frames)
     for index, first in enumerate(chunks):
         if index or setup.drift is not None:
-            bank = (tracker.update() if index else tracker.bank).to(settings.device)
+            bank = (tracker.update(first.origin + first.chunk.first) if index else tracker.bank).to(settings.device)
             matcher = program_chip(sorter.rule, bank, calibration, setup.noise_sample, seed, write_index=index)
         _run_epoch(chain([first], islice(chunks, count - 1)), num_frames, [matcher], [record], advance, tracker)
 

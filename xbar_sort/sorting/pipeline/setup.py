@@ -169,14 +169,22 @@ def set_up_compiled(
     recording, bank = _reordered(recording, order[sorter.channel_order]), sorter.bank
     length = _calibration_length(recording, None, settings)
     front_end, modes = FrontEnd.design(recording, length), settings.stage_modes()
-    modes |= {stage.name: "on" for stage in sorter.stages if not (stage.keeps_shapes and modes[stage.name] == "off")}
+    if settings.common_reference == "off" and "common_reference" in sorter.stage_names:
+        raise InputError("the program was compiled with a common reference; leave common_reference out, or recompile")
+    modes |= dict.fromkeys(sorter.stage_names, "on")
     if sorter.has_scale and not sorter.in_microvolts:
         front_end = replace(front_end, gains=np.ones_like(front_end.gains))
     known_peak = float(np.abs(bank.waveforms).max()) if bank is not None and sorter.has_scale else 0.0
+    # The filters were made for the signal without these stages, and would do worse behind them.
+    for stage in front_end.with_stages(recording, _seen_length(recording, settings), modes).stages:
+        if stage.keeps_shapes and stage.name not in sorter.stage_names and modes[stage.name] == "auto":
+            modes[stage.name] = "off"
+            notes.append(
+                f"the recording calls for the front end's {stage.name} stage, which is left out because the program "
+                "was compiled without it; compile it with this recording"
+            )
     front_end, calibration, _ = _read(recording, front_end, modes, settings, length, None, known_peak)
-    for name in (
-        stage.name for stage in front_end.stages if not (stage.keeps_shapes or stage.name in sorter.stage_names)
-    ):
+    for name in (stage.name for stage in front_end.stages if stage.name not in sorter.stage_names):
         raise InputError(
             f"the recording would pass the front end's {name} stage, but the program was compiled without it; compile "
             f"it with the recording or with {name} on, or sort with {name} off"

@@ -53,12 +53,12 @@ class Tracker:
         assert setup.noise is not None
         calibration, noise = setup.calibration, setup.noise
         self.bank, self._calibration, self._noise, self._rule, self._drift = bank, calibration, noise, rule, setup.drift
-        self._interval_frames, self._interval_s, self._epoch = interval_frames, interval_frames / bank.rate, 0
+        self._interval_frames, self._interval_s = interval_frames, interval_frames / bank.rate
         self._priors = usual_priors(len(bank.waveforms)) if bank.amplitude_priors is None else bank.amplitude_priors
         self._num_output = len(setup.units.indices)
         self._learnt = self._anchors = bank.waveforms
         if self._drift is not None:
-            self._anchors = self._predicted()
+            self._anchors = self._predicted(0)
             self.bank = bank = self._compiled(self._anchors)
         self.window = Window.of_waveforms(bank.program.chip, bank.rate)
         num_filters, _, self.num_channels = bank.waveforms.shape
@@ -102,25 +102,25 @@ class Tracker:
             alone[gap:] &= ~(near & self._rivals[later, earlier])
         return alone
 
-    def update(self) -> FilterBank:
-        """Move the templates with the tissue, correct those that have enough new spikes, and compile them all."""
+    def update(self, frame: int) -> FilterBank:
+        """For the epoch from ``frame`` on: move the templates with the tissue, and correct them by new spikes."""
         waveforms, ready = self.bank.waveforms.copy(), np.flatnonzero(self._counts >= _MIN_SPIKES)
-        self._waited_s, self._epoch = self._waited_s + self._interval_s, self._epoch + 1
+        self._waited_s += self._interval_s
         if len(ready):
             waveforms[ready] = self._moved(ready)
             self._sums[ready], self._counts[ready], self._waited_s[ready] = 0, 0, 0
         if self._drift is not None:
-            before, self._anchors = self._anchors, self._predicted()
+            before, self._anchors = self._anchors, self._predicted(frame)
             waveforms, self._means = waveforms + self._anchors - before, self._means + self._anchors - before
         if len(ready) or self._drift is not None:
             self.bank = self._compiled(waveforms)
         self._rivals, self.num_spikes = _rivals(waveforms), 0
         return self.bank
 
-    def _predicted(self) -> np.ndarray:
-        """The learnt templates where the motion estimate puts them in the middle of this epoch."""
+    def _predicted(self, frame: int) -> np.ndarray:
+        """The learnt templates where the motion estimate puts them in the middle of the epoch from ``frame`` on."""
         assert self._drift is not None
-        middle = (self._epoch + 0.5) * self._interval_frames
+        middle = frame + self._interval_frames / 2
         return self._drift.moved(self._learnt, middle, self._calibration.noise_levels > 0)
 
     def _compiled(self, waveforms: np.ndarray) -> FilterBank:

@@ -37,7 +37,7 @@ class SignalSample:
 
 
 class Stage(ABC):
-    """A causal, linear step of the chip's digital front end.
+    """A causal step of the chip's digital front end, which is linear for signals of the usual size.
 
     To add a stage, subclass this, enter the class in `front_end.STAGES` under its ``name``, and list that name in a
     card's ``front_end.stages``.

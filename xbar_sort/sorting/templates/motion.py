@@ -122,5 +122,5 @@ def drift_notes(drift: Drift | None, settings: Settings) -> list[str]:
         return []
     return [
         f"the tissue drifts by about {drift.range_um:.0f} µm along the probe, and the chip keeps the templates of its "
-        "median position; set track_drift_s=5 (--track-drift-s 5) to follow it"
+        "median position; sort with track_drift_s=5 (--track-drift-s 5) to follow it"
     ]

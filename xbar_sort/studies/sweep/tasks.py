@@ -20,6 +20,7 @@ from xbar_sort.errors import InputError, XbarWarning
 from xbar_sort.io.output.versions import code_identity
 from xbar_sort.sorting.api.assembly import sort_prepared
 from xbar_sort.sorting.api.result import SortResult
+from xbar_sort.sorting.inputs.provenance import LABEL_REACH_MS
 from xbar_sort.sorting.inputs.settings import Settings, choose_device
 from xbar_sort.sorting.pipeline.compilation import compile_sorter
 from xbar_sort.sorting.pipeline.setup import set_up
@@ -153,8 +154,12 @@ def _settings(job: SweepJob, setting: Setting, data: Data) -> Settings:
     options = setting.options.changed(seed=job.seed, device=choose_device(job.device))
     # The second half is scored, so nothing may be designed from it.
     half_s = data.half_frame / data.recording.sampling_frequency
-    calibration_s = options.calibration_s or (DEFAULT_CALIBRATION_S if setting.learns else half_s)
-    return options.model_copy(update={"calibration_s": min(calibration_s, half_s)})
+    if setting.learns:
+        calibration_s = min(options.calibration_s or DEFAULT_CALIBRATION_S, half_s)
+    else:
+        # The waveform of the last labelled spike may reach a little past the half.
+        calibration_s = min(options.calibration_s or np.inf, half_s + LABEL_REACH_MS / 1000)
+    return options.model_copy(update={"calibration_s": calibration_s})
 
 
 def _score(result: SortResult, data: Data, index: int, learnt: bool) -> Point:
