@@ -17,9 +17,7 @@ from spikeinterface.preprocessing import scale
 import xbar_sort as xs
 from xbar_sort.spikes.scoring import score_units
 
-pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.filterwarnings("ignore:.*were clipped", "ignore:.*not serializable")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*were clipped", "ignore:.*not serializable")]
 
 NAMES = np.array(["a", "second", "c"])
 

@@ -89,7 +89,8 @@ def clean_traces(
         usable &= floors <= _WILD * np.median(floors[usable])
 
     noise = float(np.median(floors[usable])) / _SPAN_DEVIATIONS
-    usable &= ~find_triggers(traces, (lows, highs), size, noise, timing, distances, known_peak)
+    for channel in np.flatnonzero(find_triggers(traces, (lows, highs), size, noise, timing, distances, known_peak)):
+        usable[channel] &= labels is not None and _is_labelled(traces[:, channel], labels)
     # Pulses are cut out to the sample, as whole pieces would leave nothing between frequent ones.
     pulses = find_pulses(traces, noise_levels(traces) * usable, timing, distances, labels, known_peak)
     if pulses.any():
@@ -139,6 +140,14 @@ def _artefact_limit(largest: np.ndarray, known_peak: float, noise: float) -> flo
         events = middle[(middle >= np.maximum(largest[:-2], largest[2:])) & (middle > _EVENT_DEVIATIONS * noise)]
         spike, (times_spike, times_noise) = float(np.quantile(events, 0.25)) if len(events) else 0.0, _FAR_ABOVE_EVENTS
     return min(rare, max(times_spike * spike, times_noise * noise))
+
+
+def _is_labelled(trace: np.ndarray, labels: Spikes) -> bool:
+    """Whether a channel's large peaks are the spikes of a labelled unit, however much they look like a trigger."""
+    sizes = np.abs(trace)
+    hits = maximum_filter1d(sizes, 5)[np.minimum(labels.frames, len(trace) - 1)] > 0.5 * sizes.max()
+    counts = np.bincount(labels.units)
+    return bool(((counts >= 5) & (np.bincount(labels.units, hits) > 0.9 * counts)).any())
 
 
 def _labelled_peak(largest: np.ndarray, labels: Spikes, size: int, noise: float) -> float:
