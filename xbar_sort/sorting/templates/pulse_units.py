@@ -12,6 +12,8 @@ from xbar_sort.sorting.templates.template_set import TemplateSet
 _FAR_SHARE, _FAR_UM = 0.6, 90.0
 # Few have this share on three quarters of so many channels, which span so many µm.
 _EVEN_SHARE, _EVEN_CHANNELS, _EVEN_UM = 0.7, 8, 75.0
+# Under so many σ, such a unit is more likely a chance cluster of the noise, and is not worth a warning.
+_CLEAR = 5.0
 
 
 def demote_pulses(found: TemplateSet, calibration: CalibrationData) -> tuple[TemplateSet, list[str]]:
@@ -32,9 +34,10 @@ def demote_pulses(found: TemplateSet, calibration: CalibrationData) -> tuple[Tem
         return found, []
     order = np.argsort(np.append(pulses, np.ones(len(found.waveforms) - len(pulses), bool)), kind="stable")
     priors = None if found.amplitude_priors is None else found.amplitude_priors[order]
+    clear = (sizes / calibration.noise_levels[live]).max(axis=1) > _CLEAR
     note = (
-        f"{pulses.sum()} of the learnt units did not fade with distance, so they were taken for artefacts of light or "
+        f"{np.count_nonzero(pulses & clear)} of the learnt units did not fade with distance, so they were taken for artefacts of light or "
         "stimulation, and their events are not reported"
     )
     demoted = replace(found, waveforms=found.waveforms[order], num_named=int((~pulses).sum()), amplitude_priors=priors)
-    return demoted, [note]
+    return demoted, [note] * bool((pulses & clear).any())
