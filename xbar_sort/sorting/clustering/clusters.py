@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from xbar_sort.sorting.clustering.alignment import TimeBasis, correlations, peak_places
-from xbar_sort.sorting.clustering.firing import follows_in_bursts, is_echo, take_turns
+from xbar_sort.sorting.clustering.firing import burst_leaders, follows_in_bursts, is_echo, take_turns
 from xbar_sort.sorting.clustering.snippets import Events, Residual
 from xbar_sort.sorting.clustering.splitting import are_apart, split_points
 from xbar_sort.sorting.preprocessing.calibration import CalibrationData
@@ -68,6 +68,10 @@ class Clusterer:
         if depth == 0 or len(events) < 2 * MIN_EVENTS:
             return [cluster]
         labels = split_points(_forgiving_amplitude(features))
+        # The later spikes of bursts are smaller, and fill the valleys between units. So they follow their first one.
+        firsts, burst = np.unique(self._leaders(cluster.events), return_inverse=True)
+        if (labels == labels[0]).all() and 2 * MIN_EVENTS <= len(firsts) < len(labels):
+            labels = split_points(_forgiving_amplitude(features[firsts]))[burst]
         if (labels == labels[0]).all():
             return [cluster]
         parts = [cluster.events[labels == label] for label in np.flatnonzero(np.bincount(labels) >= MIN_EVENTS)]
@@ -145,11 +149,21 @@ class Clusterer:
         bursts = likeness >= _BURST_LIKENESS and follows_in_bursts(weaker, stronger, self.calibration.rate)
         drifts = likeness >= _DRIFT_LIKENESS and take_turns(weaker, stronger, self.calibration.num_continuous)
         if not (bursts or drifts):
-            first, second = large.events.at_most(_TESTED_EVENTS), moved.at_most(_TESTED_EVENTS)
-            features = _forgiving_amplitude(self._aligned(first + second, large.channels)[1])
-            if are_apart(features[: len(first)], features[len(first) :]):
+            if self._are_apart(large.events, moved, large.channels):
+                return None
+            firsts = [events[np.unique(self._leaders(events))] for events in (large.events, moved)]
+            both_burst = len(firsts[0]) < len(large.events) and MIN_EVENTS <= len(firsts[1]) < len(moved)
+            if both_burst and self._are_apart(firsts[0], firsts[1], large.channels):
                 return None
         return Cluster(large.events + moved, large.channels, large.features, large.energy)
+
+    def _are_apart(self, first: Events, second: Events, channels: np.ndarray) -> bool:
+        first, second = first.at_most(_TESTED_EVENTS), second.at_most(_TESTED_EVENTS)
+        features = _forgiving_amplitude(self._aligned(first + second, channels)[1])
+        return are_apart(features[: len(first)], features[len(first) :])
+
+    def _leaders(self, events: Events) -> np.ndarray:
+        return burst_leaders(events.frames, len(self.white.traces), self.calibration.rate)
 
 
 def _forgiving_amplitude(features: np.ndarray) -> np.ndarray:

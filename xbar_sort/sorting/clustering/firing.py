@@ -8,6 +8,8 @@ _ECHO_MS, _ECHO_SLACK_MS = 5.0, 0.5
 _ECHO_SHARE = 0.5
 _BURST_MS = 40.0
 _BURST_RATIO, _BURST_SIGNIFICANCE = 1.5, 3.5
+# A train bursts if the share of its intervals under this time exceeds a Poisson train's by so much.
+_WITHIN_BURST_MS, _BURSTING_SHARE = 20.0, 0.15
 _CROWDED_FLOOR = 0.75
 # Trains are compared in bins of about so many spikes. One is silent while it fires at under this share of its rate.
 _TURN_SPIKES, _MOST_TURN_BINS, _SILENT_SHARE = 15, 24, 0.25
@@ -32,6 +34,15 @@ def follows_in_bursts(frames: np.ndarray, train: np.ndarray, rate: float) -> boo
     following, leading = np.count_nonzero(now > early), np.count_nonzero(late > now)
     significant = following - leading > _BURST_SIGNIFICANCE * np.sqrt(following + leading)
     return bool(significant and following > _BURST_RATIO * leading)
+
+
+def burst_leaders(frames: np.ndarray, length: int, rate: float) -> np.ndarray:
+    """Return for each spike the index of the first spike of its burst. Without bursts, each leads itself."""
+    order, reach = np.argsort(frames, kind="stable"), samples_in(_WITHIN_BURST_MS, rate)
+    follows, leaders = np.diff(frames[order], prepend=-np.inf) <= reach, np.arange(len(frames))
+    if follows.mean() > _BURSTING_SHARE + 1 - np.exp(-len(frames) * reach / length):
+        leaders[order] = order[np.maximum.accumulate(np.where(follows, 0, np.arange(len(frames))))]
+    return leaders
 
 
 def crowds_threshold(amplitudes: np.ndarray) -> bool:
