@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 import xbar_sort as xs
 from tests.helpers import small_probe as probe
 from tests.helpers.raw_recordings import paired_f1, raw_case
-from xbar_sort.sorting.clustering.firing import take_turns
+from xbar_sort.sorting.clustering.firing import burst_leaders, take_turns
 from xbar_sort.sorting.rules.pursuit.tables import usual_priors
 from xbar_sort.sorting.templates.amplitudes import amplitude_priors
 from xbar_sort.sorting.templates.neighbourhoods import MAX_CHANNELS, neighbourhoods
@@ -114,3 +114,10 @@ def test_two_trains_take_turns_only_if_one_stops_as_the_other_starts():
     frames = np.sort(np.random.default_rng(0).integers(0, 1_000_000, 600))
     assert take_turns(frames[:300], frames[300:], 1_000_000)
     assert not take_turns(frames[::2], frames[1::2], 1_000_000)
+
+
+def test_the_spikes_of_a_burst_follow_its_first_but_chance_makes_no_bursts():
+    frames = (np.arange(50)[:, None] * 9000 + np.arange(3) * 200).ravel()[::-1]
+    assert (frames[burst_leaders(frames, 450_000, 30_000.0)] == frames // 9000 * 9000).all()
+    poisson = np.random.default_rng(0).integers(0, 450_000, 450)
+    assert (burst_leaders(poisson, 450_000, 30_000.0) == np.arange(450)).all()

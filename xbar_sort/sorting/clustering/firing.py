@@ -7,7 +7,7 @@ from xbar_sort.chip.mapping import samples_in
 _ECHO_MS, _ECHO_SLACK_MS = 5.0, 0.5
 _ECHO_SHARE = 0.5
 _BURST_MS = 40.0
-_BURST_RATIO, _BURST_SIGNIFICANCE = 1.5, 3.5
+_BURST_RATIO, _BURST_SIGNIFICANCE, _FOLLOWING_SHARE = 1.5, 3.5, 0.4
 # A train bursts if the share of its intervals under this time exceeds a Poisson train's by so much.
 _WITHIN_BURST_MS, _BURSTING_SHARE = 20.0, 0.15
 _CROWDED_FLOOR = 0.75
@@ -33,7 +33,8 @@ def follows_in_bursts(frames: np.ndarray, train: np.ndarray, rate: float) -> boo
     early, now, late = (np.searchsorted(train, frames + shift) for shift in (-reach, 0, reach))
     following, leading = np.count_nonzero(now > early), np.count_nonzero(late > now)
     significant = following - leading > _BURST_SIGNIFICANCE * np.sqrt(following + leading)
-    return bool(significant and following > _BURST_RATIO * leading)
+    # A smaller neuron takes some of a larger one's last spikes, but most of its own follow none of them.
+    return bool(significant and following > max(_BURST_RATIO * leading, _FOLLOWING_SHARE * len(frames)))
 
 
 def burst_leaders(frames: np.ndarray, length: int, rate: float) -> np.ndarray:
