@@ -24,6 +24,8 @@ _TESTED_EVENTS = 300
 _AMPLITUDE_SPREAD = 0.08
 # Cosines between two means: to be tested for a merge, and to be one unit whose spikes shrink in bursts.
 _MIN_LIKENESS, _BURST_LIKENESS = 0.7, 0.9
+# From this cosine on, two means differ only in size.
+_SAME_SHAPE = 0.995
 # The cosine from which two clusters that take turns in time are one unit.
 _DRIFT_LIKENESS = 0.8
 
@@ -146,14 +148,15 @@ class Clusterer:
         likeness, lag = self._likeness(large, small)
         moved = small.events.moved(lag)
         weaker, stronger = (cluster.events.frames for cluster in sorted((large, small), key=lambda one: one.energy))
-        bursts = likeness >= _BURST_LIKENESS and follows_in_bursts(weaker, stronger, self.calibration.rate)
+        same_shape = likeness >= _SAME_SHAPE
+        bursts = likeness >= _BURST_LIKENESS and follows_in_bursts(weaker, stronger, self.calibration.rate, same_shape)
         drifts = likeness >= _DRIFT_LIKENESS and take_turns(weaker, stronger, self.calibration.num_continuous)
         if not (bursts or drifts):
             if self._are_apart(large.events, moved, large.channels):
                 return None
             firsts = [events[np.unique(self._leaders(events))] for events in (large.events, moved)]
             both_burst = len(firsts[0]) < len(large.events) and MIN_EVENTS <= len(firsts[1]) < len(moved)
-            if both_burst and self._are_apart(firsts[0], firsts[1], large.channels):
+            if both_burst and not same_shape and self._are_apart(firsts[0], firsts[1], large.channels):
                 return None
         return Cluster(large.events + moved, large.channels, large.features, large.energy)
 

@@ -7,7 +7,9 @@ from xbar_sort.chip.mapping import samples_in
 _ECHO_MS, _ECHO_SLACK_MS = 5.0, 0.5
 _ECHO_SHARE = 0.5
 _BURST_MS = 40.0
-_BURST_RATIO, _BURST_SIGNIFICANCE, _FOLLOWING_SHARE = 1.5, 3.5, 0.4
+# Spikes that follow must outnumber those that lead by this ratio and so many σ, and be this share of all: a smaller
+# neuron takes some of a larger one's last spikes, but most of its own follow none. Clusters of one shape need less.
+_BURST_EVIDENCE, _SAME_SHAPE_EVIDENCE = (1.5, 3.5, 0.4), (1.25, 1.8, 0.0)
 # A train bursts if the share of its intervals under this time exceeds a Poisson train's by so much.
 _WITHIN_BURST_MS, _BURSTING_SHARE = 20.0, 0.15
 _CROWDED_FLOOR = 0.75
@@ -27,14 +29,14 @@ def is_echo(frames: np.ndarray, train: np.ndarray, rate: float) -> bool:
     return bool(alike.max(initial=0) >= _ECHO_SHARE * len(frames))
 
 
-def follows_in_bursts(frames: np.ndarray, train: np.ndarray, rate: float) -> bool:
+def follows_in_bursts(frames: np.ndarray, train: np.ndarray, rate: float, same_shape: bool) -> bool:
     """Whether ``frames`` come far more often just after the spikes of ``train`` than just before them."""
     reach, train = samples_in(_BURST_MS, rate), np.sort(train)
     early, now, late = (np.searchsorted(train, frames + shift) for shift in (-reach, 0, reach))
     following, leading = np.count_nonzero(now > early), np.count_nonzero(late > now)
-    significant = following - leading > _BURST_SIGNIFICANCE * np.sqrt(following + leading)
-    # A smaller neuron takes some of a larger one's last spikes, but most of its own follow none of them.
-    return bool(significant and following > max(_BURST_RATIO * leading, _FOLLOWING_SHARE * len(frames)))
+    ratio, significance, share = _SAME_SHAPE_EVIDENCE if same_shape else _BURST_EVIDENCE
+    significant = following - leading > significance * np.sqrt(following + leading)
+    return bool(significant and following > max(ratio * leading, share * len(frames)))
 
 
 def burst_leaders(frames: np.ndarray, length: int, rate: float) -> np.ndarray:

@@ -12,7 +12,7 @@ from xbar_sort.sorting.templates.template_set import TemplateSet
 _FAR_SHARE, _FAR_UM = 0.6, 90.0
 # Few have this share on three quarters of so many channels, which span so many µm.
 _EVEN_SHARE, _EVEN_CHANNELS, _EVEN_UM = 0.7, 8, 75.0
-# Under so many σ, such a unit is more likely a chance cluster of the noise, and is not worth a warning.
+# Under so many σ, such a unit may well be a distant neuron, whose spike is faint on all channels alike.
 _CLEAR = 5.0
 
 
@@ -29,15 +29,15 @@ def demote_pulses(found: TemplateSet, calibration: CalibrationData) -> tuple[Tem
     pulses = ((sizes * far).max(axis=1) > _FAR_SHARE * peaks) & (np.median(sizes, axis=1) > _FAR_SHARE / 2 * peaks)
     if live.sum() >= _EVEN_CHANNELS and distances.max() >= _EVEN_UM:
         pulses |= np.quantile(sizes, 0.25, axis=1) > _EVEN_SHARE * peaks
+    pulses &= (sizes / calibration.noise_levels[live]).max(axis=1) > _CLEAR
     pulses &= ~fades_with_distance((one[:, live] for one in found.waveforms[: found.num_named]), distances)
     if not pulses.any():
         return found, []
     order = np.argsort(np.append(pulses, np.ones(len(found.waveforms) - len(pulses), bool)), kind="stable")
     priors = None if found.amplitude_priors is None else found.amplitude_priors[order]
-    clear = (sizes / calibration.noise_levels[live]).max(axis=1) > _CLEAR
     note = (
-        f"{np.count_nonzero(pulses & clear)} of the learnt units did not fade with distance, so they were taken for artefacts of light or "
+        f"{pulses.sum()} of the learnt units did not fade with distance, so they were taken for artefacts of light or "
         "stimulation, and their events are not reported"
     )
     demoted = replace(found, waveforms=found.waveforms[order], num_named=int((~pulses).sum()), amplitude_priors=priors)
-    return demoted, [note] * bool((pulses & clear).any())
+    return demoted, [note]
