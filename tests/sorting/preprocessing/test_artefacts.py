@@ -8,7 +8,10 @@ import xbar_sort as xs
 from tests.helpers import column_probe as probe
 from tests.helpers.column_probe import FRAMES, LENGTH, RATE
 from xbar_sort.plugin.chunks import ChunkSorter
+from xbar_sort.sorting.preprocessing.calibration import CalibrationData
 from xbar_sort.sorting.preprocessing.gaps import GapDetector
+from xbar_sort.sorting.templates.pulse_units import demote_pulses
+from xbar_sort.sorting.templates.template_set import TemplateSet
 from xbar_sort.spikes.scoring import score_paired
 
 CLEAN, TRAINS = probe.traces(), probe.trains()
@@ -135,3 +138,13 @@ def test_a_trigger_channel_is_left_out_and_named(high, field):
     assert_sorted_around(result, np.zeros(LENGTH, bool))
     (note,) = result.warnings
     assert "trigger" in note and note.endswith("channel 8")
+
+
+@pytest.mark.parametrize(("lag", "is_pulse"), [(0, True), (6, False)])
+def test_a_broad_unit_is_a_pulse_only_if_it_has_one_time_course_everywhere(lag, is_pulse):
+    time, places = np.arange(60)[:, None], np.arange(16)
+    waveform = 20 * np.exp(-(((time - 20 - lag * (places % 2)) / 4) ** 2))
+    noise = np.random.default_rng(0).normal(size=(2000, 16)).astype(np.float32)
+    calibration = CalibrationData(noise, len(noise), 30_000.0, 20.0 * np.abs(places[:, None] - places))
+    found, notes = demote_pulses(TemplateSet(waveform[None], 1, noise, None), calibration)
+    assert (found.num_named, len(notes)) == ((0, 1) if is_pulse else (1, 0))

@@ -14,6 +14,8 @@ _FAR_SHARE, _FAR_UM = 0.6, 90.0
 _EVEN_SHARE, _EVEN_CHANNELS, _EVEN_UM = 0.7, 8, 75.0
 # Under so many σ, such a unit may well be a distant neuron, whose spike is faint on all channels alike.
 _CLEAR = 5.0
+# A pulse has one time course on all channels. A neuron that is as broad has a second one of at least this share.
+_SECOND_SHAPE = 0.15
 
 
 def demote_pulses(found: TemplateSet, calibration: CalibrationData) -> tuple[TemplateSet, list[str]]:
@@ -30,6 +32,9 @@ def demote_pulses(found: TemplateSet, calibration: CalibrationData) -> tuple[Tem
     if live.sum() >= _EVEN_CHANNELS and distances.max() >= _EVEN_UM:
         pulses |= np.quantile(sizes, 0.25, axis=1) > _EVEN_SHARE * peaks
     pulses &= (sizes / calibration.noise_levels[live]).max(axis=1) > _CLEAR
+    for unit in np.flatnonzero(pulses):
+        first, second = np.linalg.svd(found.waveforms[unit], compute_uv=False)[:2]
+        pulses[unit] = second < _SECOND_SHAPE * first
     pulses &= ~fades_with_distance((one[:, live] for one in found.waveforms[: found.num_named]), distances)
     if not pulses.any():
         return found, []
