@@ -91,6 +91,13 @@ def test_a_program_keeps_its_stages_and_says_if_the_recording_calls_for_another(
         xs.sort(recording, program=program, common_reference="on")
 
 
+def test_one_strong_burst_among_many_pieces_calls_for_a_reference():
+    pieces = noise(32).reshape(100, 200, 32)
+    pieces[40] += 3 * noise(1, seed=1)[:200]
+    sample = SignalSample(RATE, pieces, np.ones((100, 32), bool), np.zeros(32), np.arange(32.0))
+    assert CommonReference(sample).is_needed(sample)
+
+
 def test_a_huge_neuron_does_not_call_for_a_reference():
     traces = noise(16)
     for frame in range(300, 20_000, 900):

@@ -14,6 +14,8 @@ MIN_CHANNELS = 16
 _LOUD, _FAINT = 3.0, 0.2
 # The stage is needed if, in the worst twentieth of the time, shared noise has this share of a channel's own variance.
 _WORST_SHARE, _SHARED_VARIANCE = 0.05, 0.3
+# The pieces may catch only one of many bursts, so one piece with this multiple of that variance is enough.
+_BURST_VARIANCE = 2.0
 # In σ of a channel's own noise: a sample this large is left out of the mean, and steps this small are a flat channel's.
 _OUTLIER, _STILL = 80.0, 1e-3
 _FLAT_S = 1e-3
@@ -62,7 +64,7 @@ class CommonReference(Stage):
             first, last = (sample.pieces[:, :, end].mean(axis=2) for end in np.array_split(channels, 4)[::3])
             shared = (_without_spikes(first) * _without_spikes(last)).mean(axis=1)
             own = np.median(np.median(np.square(sample.pieces[:, ::4, channels]).mean(axis=1), axis=1) - shared)
-            if np.quantile(shared, 1 - _WORST_SHARE) > _SHARED_VARIANCE * own:
+            if np.quantile(shared, 1 - _WORST_SHARE) > _SHARED_VARIANCE * own or shared.max() > _BURST_VARIANCE * own:
                 return True
         return False
 
