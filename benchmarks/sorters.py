@@ -92,7 +92,8 @@ def cached_sorter(name: str, recording: BaseRecording, drifts: bool, cache: Path
 def _run_peer(name: str, parameters: dict[str, Any], recording: BaseRecording, scratch: Path, folder: Path) -> None:
     from spikeinterface.sorters import run_sorter
 
-    found = run_sorter(name, recording, scratch / "output", **parameters)
+    saved = recording.save(folder=scratch / "recording", progress_bar=False)
+    found = run_sorter(name, saved, scratch / "output", **parameters)
     spikes = {field: found.to_spike_vector()[field].tolist() for field in SPIKE_FIELDS}
     with new_folder(folder, overwrite=True) as draft:
         content = json.dumps({"num_units": found.get_num_units(), **spikes})

@@ -209,5 +209,8 @@ def test_a_sorting_that_starts_late_is_calibrated_from_its_own_stretch():
     result = xs.sort(recording, late, "ideal")
     assert result.diagnostics["calibration_span_s"] == pytest.approx([5, 8], abs=0.05)
     assert probe.mistakes(probe.spikes(result), probe.pairs(trains)) == (0, 0)
+    burst = probe.labels([train[train > 79_000] for train in trains], 80_000)
+    with pytest.warns(xs.XbarWarning):
+        assert xs.sort(recording, burst, "ideal").diagnostics["calibration_span_s"][0] == 0
     with pytest.raises(xs.InputError, match="first spike is at 5"):
         xs.sort(recording, late, calibration_s=4)

@@ -40,6 +40,8 @@ from xbar_sort.spikes.trains import Spikes
 
 # A sorting that starts late is still calibrated on so many seconds, for the noise.
 _MIN_LATE_S = 2.0
+# Fewer spikes may be one late burst, and say nothing of where the sorting starts.
+_MIN_LATE_SPIKES = 50
 
 
 @dataclass(frozen=True)
@@ -247,6 +249,8 @@ def _labelled_start(labels: Spikes, length: int, rate: float) -> int:
             f"the sorting's first spike is at {labels.frames[0] / rate:.3g} s, after the {length / rate:.3g} s of "
             "calibration_s; raise calibration_s, or leave it out"
         )
+    if len(labels) < _MIN_LATE_SPIKES:
+        return 0
     start = sorted_stretch(labels.frames, length)[0] - LABEL_REACH_MS * rate / 1000
     return max(0, round(min(start, length - _MIN_LATE_S * rate)))
 
