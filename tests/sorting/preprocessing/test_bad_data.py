@@ -162,7 +162,7 @@ def test_a_fraction_of_a_second_works_or_says_what_is_too_little(way, length):
     trains = [train[train < length] for train in TRAINS]
     result = sort(CLEAN[:length], way, trains)
     if len(result.sorting.unit_ids) == 0:
-        assert way == "learnt" and any("raise calibration_s, or give templates" in note for note in result.warnings)
+        assert way == "learnt" and any("give templates, or raise calibration_s" in note for note in result.warnings)
     elif way != "learnt":
         assert probe.mistakes(probe.spikes(result), probe.pairs(trains))[0] == 0
         assert way == "templates" or any("fewer than 10 spikes" in note for note in result.warnings)
