@@ -23,7 +23,7 @@ FAULTS = {
     "gain rises": (CLEAN * np.where(LATE, 1.5, 1), "1.5 times the calibration's"),
     "hum": (CLEAN + LATE * 30 * np.sin(2 * np.pi * 60 * FRAMES / RATE)[:, None], "mains hum"),
     "offset": (CLEAN + LATE * 25, "an offset"),
-    "common mode": (CLEAN + LATE * 2 * probe.noise(1, seed=12), 'common_reference="on"'),
+    "common mode": (CLEAN + LATE * 2 * probe.noise(1, seed=12), "common-mode noise, so check the ground"),
     "one contact": (CLEAN + LATE * probe.noise(seed=12) * 3 * (np.arange(8) == 2), "on channel 2;"),
 }
 
