@@ -177,15 +177,17 @@ def set_up_compiled(
     if sorter.has_scale and not sorter.in_microvolts:
         front_end = replace(front_end, gains=np.ones_like(front_end.gains))
     known_peak = float(np.abs(bank.waveforms).max()) if bank is not None and sorter.has_scale else 0.0
+    bare = front_end
+    front_end, calibration, _ = _read(recording, bare, modes, settings, length, None, known_peak)
     # The filters were made for the signal without these stages, and would do worse behind them.
-    for stage in front_end.with_stages(recording, _seen_length(recording, settings), modes).stages:
-        if stage.keeps_shapes and stage.name not in sorter.stage_names and modes[stage.name] == "auto":
-            modes[stage.name] = "off"
-            notes.append(
-                f"the recording calls for the front end's {stage.name} stage, which is left out because the program "
-                "was compiled without it; compile it with this recording"
-            )
-    front_end, calibration, _ = _read(recording, front_end, modes, settings, length, None, known_peak)
+    if unwanted := [stage.name for stage in front_end.stages if stage.keeps_shapes and modes[stage.name] == "auto"]:
+        modes |= dict.fromkeys(unwanted, "off")
+        notes += [
+            f"the recording calls for the front end's {name} stage, which is left out because the program was compiled "
+            "without it; compile it with this recording"
+            for name in unwanted
+        ]
+        front_end, calibration, _ = _read(recording, bare, modes, settings, length, None, known_peak)
     for name in (stage.name for stage in front_end.stages if stage.name not in sorter.stage_names):
         raise InputError(
             f"the recording would pass the front end's {name} stage, but the program was compiled without it; compile "
